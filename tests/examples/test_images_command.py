@@ -1,0 +1,142 @@
+"""The command as a user runs it, on mock data."""
+
+import json
+from dataclasses import replace
+
+import keras
+import numpy as np
+import pytest
+import tensorflow_datasets as tfds
+
+from examples.image_classification import main
+from examples.images.optimizers import KERAS_OPTIMIZERS, make_optimizer
+from examples.images.panels import draw_panels
+from examples.images.problems import PROBLEMS
+
+
+@pytest.fixture(autouse=True)
+def one_batch_an_epoch(monkeypatch, tmp_path):
+    """With all the data in one batch, the order of the examples does not matter."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setitem(PROBLEMS, "fmnist_mlp", replace(PROBLEMS["fmnist_mlp"], batch_size=8))
+    with tfds.testing.mock_data(num_examples=8):
+        yield
+
+
+def history_in(folder):
+    return json.loads((folder / "history.json").read_text())["history"]
+
+
+def interrupt_while_saving(monkeypatch, flags, epoch):
+    save_weights = keras.Model.save_weights
+
+    def save_or_stop(model, path):
+        if path.name == f"epoch-{epoch}.weights.h5":
+            path.write_bytes(b"half a checkpoint")
+            raise KeyboardInterrupt
+        save_weights(model, path)
+
+    with monkeypatch.context() as patch, pytest.raises(SystemExit, match="130"):
+        patch.setattr(keras.Model, "save_weights", save_or_stop)
+        main(flags)
+
+
+def test_default_run_reports_and_records_the_estimates(tmp_path, capsys):
+    main([])
+
+    folder = tmp_path / "runs" / "fmnist_mlp-adasgd-epochs5-seed0"
+    history = history_in(folder)
+    assert [record["epoch"] for record in history] == [1, 2, 3, 4, 5]
+    assert {"rejection_rate", "variance", "squared_gradient_norm"} <= history[-1].keys()
+    assert history[-1]["curvature"] > 0
+    assert history[-1]["learning_rate"] > 0
+    assert (folder / "panels.png").read_bytes().startswith(b"\x89PNG")
+    output = capsys.readouterr().out
+    assert output.count("val_accuracy") == 5
+    assert output.endswith(f"Test accuracy after epoch 5: {history[-1]['test_accuracy']:.2%}\n")
+
+
+@pytest.mark.parametrize("optimizer", ["adam", "adasgd"])
+def test_resumed_run_continues_like_an_unbroken_one(optimizer, tmp_path, monkeypatch, capsys):
+    flags = ["--optimizer", optimizer, "--epochs", "5", "--output"]
+    main([*flags, "unbroken"])
+    interrupt_while_saving(monkeypatch, [*flags, "resumed"], epoch=3)
+    before = history_in(tmp_path / "resumed")
+    main([*flags, "resumed"])
+
+    assert "Resuming resumed after epoch 2" in capsys.readouterr().out
+    unbroken, resumed = history_in(tmp_path / "unbroken"), history_in(tmp_path / "resumed")
+    assert resumed[:2] == before
+    for key in ("epoch", "loss", "test_loss", "learning_rate"):
+        np.testing.assert_allclose(
+            [record[key] for record in resumed], [record[key] for record in unbroken], rtol=1e-3
+        )
+    assert [path.name for path in tmp_path.glob("resumed/*.h5")] == ["epoch-5.weights.h5"]
+
+
+def test_finished_run_is_reported_again_and_never_overwritten(tmp_path, capsys):
+    flags = ["--optimizer", "SGD", "--learning-rate", "0.25", "--epochs", "1", "--output", "run"]
+    main(flags)
+    history = history_in(tmp_path / "run")
+    assert history[0]["learning_rate"] == 0.25
+
+    main(flags)
+    assert "run holds this run, finished" in capsys.readouterr().out
+    for flag, old, new in [
+        ("--problem", "fmnist_mlp", "fmnist_2c2d"),
+        ("--optimizer", "sgd", "adam"),
+        ("--learning-rate", "0.25", "0.5"),
+        ("--epochs", "1", "2"),
+        ("--seed", "0", "1"),
+    ]:
+        with pytest.raises(SystemExit, match=f"{flag} was {old}, now {new}.*another --output"):
+            main([*flags, flag, new])
+    assert history_in(tmp_path / "run") == history
+
+
+@pytest.mark.parametrize("damaged", ["history.json", "epoch-1.weights.h5"])
+def test_damaged_run_is_refused(damaged, tmp_path, monkeypatch):
+    flags = ["--optimizer", "sgd", "--output", "run"]
+    interrupt_while_saving(monkeypatch, flags, epoch=2)
+    (tmp_path / "run" / damaged).write_text("{")
+    with pytest.raises(SystemExit, match="delete that folder to start again"):
+        main(flags)
+
+
+def test_diverged_run_still_gets_its_history_and_panels(tmp_path):
+    main(["--optimizer", "sgd", "--learning-rate", "1e30", "--epochs", "2", "--output", "run"])
+    assert history_in(tmp_path / "run")[-1]["test_loss"] is None
+    assert (tmp_path / "run" / "panels.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--epochs 0", "--epochs must be at least 1"),
+        ("--seed -1", "--seed must be at least 0"),
+        ("--optimizer sgd --learning-rate nan", "--learning-rate must be positive"),
+        ("--optimizer adsgd", "invalid choice"),
+        ("--learning-rate 0.1", "adasgd finds its own learning rate"),
+    ],
+)
+def test_wrong_flags_are_refused_before_anything_is_written(flags, message, tmp_path, capsys):
+    with pytest.raises(SystemExit) as refusal:
+        main(flags.split())
+    assert message in f"{refusal.value} {capsys.readouterr().err}"
+    assert not list(tmp_path.iterdir())
+
+
+def test_every_keras_optimizer_on_offer_takes_the_learning_rate():
+    assert {"sgd", "adam", "adamw", "rmsprop"} <= KERAS_OPTIMIZERS.keys()
+    for name in KERAS_OPTIMIZERS:
+        assert float(make_optimizer(name, 0.25).learning_rate) == 0.25
+
+
+def test_panels_leave_out_what_the_optimizer_does_not_estimate():
+    record = {"epoch": 1, "loss": 2.0, "learning_rate": 0.1, "curvature": 3.0, "variance": None}
+    figure = draw_panels([record, record | {"epoch": 2, "curvature": 300.0}], "A run")
+    assert [(axes.get_title(), axes.get_yscale()) for axes in figure.axes] == [
+        ("Loss, with any penalty", "linear"),
+        ("Step size", "linear"),
+        ("Curvature L", "log"),
+    ]
