@@ -1,0 +1,13 @@
+"""Keras optimizers that find their own step size.
+
+The names in `__all__` are the public interface. Modules below the package are not part of it.
+"""
+
+from keras_adasgd.optimizers.adasgd import AdaSGD
+from keras_adasgd.optimizers.diagnosis import TrainingWarning
+from keras_adasgd.training import hook as _hook
+from keras_adasgd.training.mixin import AdaSGDMixin
+
+__all__ = ["AdaSGD", "AdaSGDMixin", "TrainingWarning"]
+
+_hook.install()

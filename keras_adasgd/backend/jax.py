@@ -1,0 +1,109 @@
+"""JAX. Its compiler sums over devices by itself, so a step sees one replica and the whole batch."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import keras
+
+from keras_adasgd.backend.types import Tensor, Variable
+
+State = TypeVar("State")
+
+isfinite = jnp.isfinite
+sqrt = jnp.sqrt
+stop_gradient = jax.lax.stop_gradient
+zeros_like = jnp.zeros_like
+cast = jnp.astype
+stack = jnp.stack
+unstack = list
+total = jnp.sum
+every = jnp.all
+where = jnp.where
+maximum = jnp.maximum
+minimum = jnp.minimum
+constant = jnp.asarray
+outside_graph = jax.ensure_compile_time_eval
+without_gradients = contextlib.nullcontext
+
+
+def add_all(tensors: Sequence[Tensor]) -> Tensor:
+    return sum(tensors[1:], tensors[0])
+
+
+def sum_of_squares(tensor: Tensor) -> Tensor:
+    return jnp.sum(jnp.square(tensor))
+
+
+def is_variable(candidate: object) -> bool:
+    return isinstance(candidate, keras.Variable)
+
+
+def is_on_host(tensor: Tensor) -> bool:
+    return not isinstance(tensor, jax.core.Tracer)
+
+
+def read(variable: Variable) -> Tensor:
+    return variable.value
+
+
+snapshot = read
+
+
+def assign_if(
+    condition: Tensor, variables: Sequence[Variable], make_values: Callable[[], Sequence[Tensor]]
+) -> None:
+    for variable, value in zip(variables, make_values(), strict=True):
+        variable.assign(jnp.where(condition, value, variable.value))
+
+
+def swapped(
+    variables: Sequence[Variable], values: Sequence[Tensor]
+) -> contextlib.AbstractContextManager[None]:
+    return contextlib.nullcontext()  # Every variable is read through Keras.
+
+
+def noise_replay() -> Callable[[], contextlib.AbstractContextManager[None]]:
+    return contextlib.nullcontext  # JAX has no generator of its own.
+
+
+# Outside `jit`, JAX's own control flow would compile its branches anew on every step.
+def cond(condition: Tensor, if_true: Callable[[], State], if_false: Callable[[], State]) -> State:
+    if is_on_host(condition):
+        return if_true() if condition else if_false()
+    return jax.lax.cond(condition, if_true, if_false)
+
+
+def while_loop(
+    keep_going: Callable[[State], Tensor], advance: Callable[[State], State], state: State
+) -> State:
+    while is_on_host(condition := keep_going(state)):
+        if not condition:
+            return state
+        state = advance(state)
+    return jax.lax.while_loop(keep_going, advance, state)
+
+
+def differentiate(
+    function: Callable[[list[Tensor]], tuple[Tensor, Any]], variables: Sequence[Variable]
+) -> tuple[Any, list[Any]]:
+    gradients, extra = jax.grad(function, has_aux=True)([read(v) for v in variables])
+    return extra, gradients
+
+
+def standardize_gradient(gradient: Any) -> Tensor:
+    return gradient
+
+
+def replica_count() -> int:
+    return 1
+
+
+def sum_over_replicas(tensors: list[Any]) -> list[Any]:
+    return tensors
+
+
+def check_distribution() -> None:
+    """Every distribution of JAX is synchronous."""

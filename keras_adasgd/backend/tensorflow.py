@@ -1,0 +1,203 @@
+"""TensorFlow, with `tf.distribute`."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import keras
+import tensorflow as tf
+
+from keras_adasgd.backend.types import Rows, Tensor, Variable
+
+State = TypeVar("State")
+
+# Elementwise. One operand may be a Python number, which takes the other's dtype.
+isfinite = tf.math.is_finite
+sqrt = tf.sqrt
+stop_gradient = tf.stop_gradient
+zeros_like = tf.zeros_like
+cast = tf.cast
+stack = tf.stack
+unstack = tf.unstack
+total = tf.reduce_sum
+add_all = tf.add_n
+every = tf.reduce_all
+
+# A context for work on the host, even while a step is being traced.
+outside_graph = tf.init_scope
+# A context in which nothing is recorded for differentiation.
+without_gradients = contextlib.nullcontext
+
+
+def _alike(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    if tf.is_tensor(a):
+        return a, tf.convert_to_tensor(b, a.dtype)
+    return tf.convert_to_tensor(a, b.dtype), b
+
+
+def where(condition: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    return tf.where(condition, *_alike(a, b))
+
+
+def maximum(a: Tensor, b: Tensor) -> Tensor:
+    return tf.maximum(*_alike(a, b))
+
+
+def minimum(a: Tensor, b: Tensor) -> Tensor:
+    return tf.minimum(*_alike(a, b))
+
+
+def constant(value: Any, dtype: Any) -> Tensor:
+    return tf.constant(value, dtype)
+
+
+def sum_of_squares(tensor: Tensor) -> Tensor:
+    return 2 * tf.nn.l2_loss(tensor)  # One pass, and no temporary.
+
+
+def is_variable(candidate: object) -> bool:
+    return isinstance(candidate, keras.Variable | tf.Variable)
+
+
+def is_on_host(tensor: Tensor) -> bool:
+    """Whether the value can be looked at now, as it cannot while a step is traced."""
+    return tf.executing_eagerly() and replica_count() == 1
+
+
+def _native(variable: Variable) -> tf.Variable:
+    return variable.value if isinstance(variable, keras.Variable) else variable
+
+
+def read(variable: Variable) -> Tensor:
+    """The variable's present value. On PyTorch it follows later assignments: see `snapshot`."""
+    return tf.convert_to_tensor(_native(variable))
+
+
+# The variable's present value, whatever is assigned later.
+snapshot = read
+
+
+def assign_if(
+    condition: Tensor, variables: Sequence[Variable], make_values: Callable[[], Sequence[Tensor]]
+) -> None:
+    """Assign `make_values()` if the condition holds, and else leave the variables bit for bit."""
+    if replica_count() > 1 or tf.__internal__.get_enclosing_xla_context() is not None:
+        # Replicas cannot meet inside a branch, and XLA fuses the choice into the update.
+        for variable, value in zip(variables, make_values(), strict=True):
+            variable.assign(tf.where(condition, value, read(variable)))
+        return
+
+    def assign() -> None:
+        for variable, value in zip(variables, make_values(), strict=True):
+            variable.assign(value)
+
+    tf.cond(condition, assign, lambda: None)
+
+
+@contextlib.contextmanager
+def swapped(variables: Sequence[Variable], values: Sequence[Tensor]) -> Iterator[None]:
+    """Give other values, for a while, to variables that are read without asking Keras."""
+    natives = [_native(variable) for variable in variables]
+    originals = [tf.identity(native) for native in natives]
+    try:
+        for native, value in zip(natives, values, strict=True):
+            native.assign(value)
+        yield
+    finally:
+        for native, original in zip(natives, originals, strict=True):
+            native.assign(original)
+
+
+def noise_replay() -> Callable[[], contextlib.AbstractContextManager[None]]:
+    """Gives contexts in which the framework's own generator stands where it stands now.
+
+    TensorFlow's stateful random operations cannot be rewound. Keras does not use them.
+    """
+    return contextlib.nullcontext
+
+
+def cond(condition: Tensor, if_true: Callable[[], State], if_false: Callable[[], State]) -> State:
+    """Run one of two branches. Neither may sum over replicas."""
+    return tf.cond(condition, if_true, if_false)
+
+
+def while_loop(
+    keep_going: Callable[[State], Tensor], advance: Callable[[State], State], state: State
+) -> State:
+    """Loop over a record of scalars that all replicas agree on. `advance` may sum over replicas."""
+
+    def loop(step: Callable[[State], State], start: State) -> State:
+        return tf.while_loop(keep_going, lambda current: (step(current),), (start,))[0]
+
+    if replica_count() == 1:
+        return loop(advance, state)
+
+    # Replicas cannot meet inside a loop of their own, so one loop runs them all.
+    def loop_over_replicas(strategy: tf.distribute.Strategy, advances: Any, starts: Any) -> State:
+        def first(values: Any) -> State:
+            return strategy.experimental_local_results(values)[0]
+
+        def step(current: State) -> State:
+            return first(strategy.run(lambda own, value: own(value), args=(advances, current)))
+
+        return loop(step, first(starts))
+
+    return tf.distribute.get_replica_context().merge_call(loop_over_replicas, args=(advance, state))
+
+
+def differentiate(
+    function: Callable[[list[Tensor]], tuple[Tensor, Any]], variables: Sequence[Variable]
+) -> tuple[Any, list[Any]]:
+    """Call `function` on the variables' values.
+
+    Returns:
+        Its second result, and the gradients of its first, with None where there is none.
+    """
+    natives = [_native(variable) for variable in variables]
+    with tf.GradientTape() as tape:
+        tape.watch(natives)
+        loss, extra = function(natives)
+    return extra, tape.gradient(loss, natives)
+
+
+class _Rows(Rows):
+    def taken_from(self, table: Tensor) -> Tensor:
+        return tf.gather(table, self.indices)
+
+    def added_to(self, table: Tensor) -> Tensor:
+        return tf.tensor_scatter_nd_add(table, self.indices[:, None], self.values)
+
+
+def standardize_gradient(gradient: Any) -> Tensor | Rows:
+    """A dense tensor, or `Rows` in place of the framework's own sparse type."""
+    if not isinstance(gradient, tf.IndexedSlices):
+        return gradient
+    # Sorting finds the repeats with static shapes, which XLA needs and `tf.unique` lacks.
+    order = tf.argsort(gradient.indices, stable=True)
+    indices = tf.gather(gradient.indices, order)
+    first_of_its_kind = tf.searchsorted(indices, indices)
+    values = tf.math.unsorted_segment_sum(
+        tf.gather(gradient.values, order), first_of_its_kind, tf.size(indices)
+    )
+    return _Rows(indices, values)
+
+
+def replica_count() -> int:
+    """The number of copies of the step that run side by side, each on a part of the batch."""
+    return tf.distribute.get_strategy().num_replicas_in_sync
+
+
+def sum_over_replicas(tensors: list[Any]) -> list[Any]:
+    if replica_count() == 1:
+        return tensors
+    return tf.distribute.get_replica_context().all_reduce(tf.distribute.ReduceOp.SUM, tensors)
+
+
+def check_distribution() -> None:
+    """Refuse a way of distributing the work under which a trial would mean nothing."""
+    if isinstance(tf.distribute.get_strategy(), tf.distribute.ParameterServerStrategy):
+        raise ValueError(
+            "ParameterServerStrategy lets other workers change the weights between a step and "
+            "its trial, so the two losses cannot be compared. Use a synchronous strategy: "
+            "MirroredStrategy or MultiWorkerMirroredStrategy."
+        )

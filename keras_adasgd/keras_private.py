@@ -1,0 +1,109 @@
+"""Every use of a name that Keras does not promise to keep.
+
+tests/test_keras_private.py fails, naming it, when one of them moves.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+
+from keras_adasgd.backend import Tensor, Variable
+
+# The trainer's method that chooses between the last step's logs and the metrics' results.
+EPOCH_LOGS_METHOD = "_get_metrics_result_or_logs"
+
+
+def trainer_class() -> type:
+    """The backend's base class of `keras.Model`, which defines `fit` and `train_step`."""
+    return next(base for base in keras.Model.__mro__ if "train_step" in vars(base))
+
+
+def predict_and_loss(model: keras.Model, x: Any, y: Any, sample_weight: Any) -> tuple[Any, Tensor]:
+    """The forward pass of Keras's own training step."""
+    y_pred = model(x, training=True) if model._call_has_training_arg else model(x)
+    return y_pred, model._compute_loss(x, y, y_pred, sample_weight, training=True)
+
+
+def loss_tracker(model: keras.Model) -> keras.metrics.Mean:
+    return model._loss_tracker
+
+
+def logs_as_list(model: keras.Model, logs: dict[str, Any]) -> Any:
+    """What `train_on_batch` returns without `return_dict`."""
+    return model._flatten_metrics_in_order(logs)
+
+
+def all_layers(model: keras.Model) -> list[keras.Layer]:
+    return model._flatten_layers()
+
+
+def stored_value(variable: keras.Variable) -> Tensor | None:
+    """The variable's value outside any scope, or None if it is not initialized yet."""
+    return variable._value
+
+
+def is_recurrent_state(variable: keras.Variable) -> bool:
+    return variable.name == "rnn_state"
+
+
+def is_overwritten_by_gradient(variable: Variable) -> bool:
+    """Whether it is a scale of float8 training, whose "gradient" is its next value."""
+    return getattr(variable, "overwrite_with_gradient", False)
+
+
+def slot_indices(optimizer: keras.Optimizer, variables: Sequence[Variable]) -> list[int]:
+    """The variables' places among those the optimizer was built for. Raises for any other."""
+    optimizer._check_variables_are_known(variables)
+    return [optimizer._get_variable_index(variable) for variable in variables]
+
+
+def built_variables(optimizer: keras.Optimizer) -> list[Variable]:
+    return list(optimizer._trainable_variables)
+
+
+def uses_weight_decay(optimizer: keras.Optimizer, variable: Variable) -> bool:
+    return optimizer._use_weight_decay(variable)
+
+
+def moving_averages(optimizer: keras.Optimizer) -> list[tuple[Variable, keras.Variable]]:
+    """Each weight with the slot of `use_ema` that averages it."""
+    pairs = zip(built_variables(optimizer), optimizer._model_variables_moving_average, strict=True)
+    return [(variable, average) for variable, average in pairs if average is not None]
+
+
+def loss_scale_state(wrapper: keras.optimizers.LossScaleOptimizer) -> tuple[Variable, Variable]:
+    """The scale, and the count of steps since it changed."""
+    return wrapper.dynamic_scale, wrapper.step_counter
+
+
+def open_scope() -> keras.StatelessScope | None:
+    """The innermost stateless scope that is open."""
+    with keras.StatelessScope(initialize_variables=False) as probe:
+        return probe.original_scope
+
+
+class InheritingScope(keras.StatelessScope):
+    """A stateless scope that starts from the values of the one around it.
+
+    It gives a value for every variable, mapped or not, since Keras's regularizers rely on one.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(collect_losses=True)
+        if (outer := open_scope()) is not None:
+            self.state_mapping.update(outer.state_mapping)
+
+    def set_value(self, variable: keras.Variable, value: Tensor) -> None:
+        self.state_mapping[id(variable)] = value
+
+    def get_current_value(self, variable: keras.Variable) -> Tensor | None:
+        value = super().get_current_value(variable)
+        return stored_value(variable) if value is None else value
+
+    def add_update(self, update: tuple[keras.Variable, Tensor]) -> None:
+        self.on_assign(*update)
+
+    def on_assign(self, variable: keras.Variable, value: Tensor) -> None:
+        """Called in place of every assignment to a Keras variable."""
+        self.set_value(variable, value)

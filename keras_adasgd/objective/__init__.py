@@ -1,0 +1,1 @@
+"""The loss of one batch as a function of the weights, free of side effects."""

@@ -1,0 +1,194 @@
+"""One batch's loss: its value and gradient now, and its value at any other weights."""
+
+import warnings
+from collections.abc import Callable, Collection, Iterable, Sequence
+from typing import Any
+
+import keras
+
+from keras_adasgd import backend, keras_private, vectors
+from keras_adasgd.backend import Tensor, Variable
+from keras_adasgd.objective import effects
+from keras_adasgd.objective.effects import Effect, RecordingScope
+
+# The relative error to expect of a loss that is computed in each dtype. For the full widths it is
+# four units in the last place. The halves are summed in float32, where their errors average out to
+# about a quarter of one.
+RESOLUTION = {"float64": 2.0**-50, "float32": 2.0**-21, "float16": 2.0**-12, "bfloat16": 2.0**-9}
+
+
+class BatchLoss:
+    """Evaluates and differentiates a loss once, changing no variable.
+
+    As the first pass leaves seeds and statistics where they were, every later evaluation sees the
+    same dropout masks and noise.
+
+    Args:
+        function: Returns this replica's loss, and anything else that the caller wants back.
+        variables: What to differentiate by.
+        compute_dtypes: Those that the loss passes through, besides its own and the variables'.
+        loss_scale: Multiplies the loss for the backward pass, and divides the gradients.
+        share: Multiplies this replica's loss before the sum over replicas. 0 leaves it out.
+        foreign: The ids of Keras variables that their layers read without asking Keras.
+
+    Attributes:
+        variables: Those that have a gradient and are to be stepped.
+        weights: Their values.
+        gradients: Summed over replicas, like `loss`.
+        dtype: That of all scalars: float32, or float64 if a variable has it.
+        resolution: The loss's relative rounding error.
+        outputs: The second result of `function`.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[], tuple[Tensor, Any]],
+        variables: Sequence[Variable],
+        *,
+        compute_dtypes: Iterable[str] = (),
+        loss_scale: Tensor | float | None = None,
+        share: Tensor | None = None,
+        foreign: Collection[int] = (),
+    ) -> None:
+        self._function = function
+        self._share = share
+        self._same_noise = backend.noise_replay()
+        self._foreign = {id(v) for v in variables if not isinstance(v, keras.Variable)} | {*foreign}
+        self.dtype = vectors.wide_dtype(variables)
+
+        loss, self.outputs, assigned, gradients = self._first_pass(variables, loss_scale)
+        dtypes = {*compute_dtypes, *map(vectors.dtype_of, [loss, *variables])}
+        self.resolution = max(RESOLUTION.get(dtype, 0.0) for dtype in dtypes)
+        self.local_loss = backend.stop_gradient(loss)
+
+        pairs = _with_gradients(variables, gradients)
+        rewritten = {id(v): assigned.pop(id(v)) for v in variables if id(v) in assigned}
+        self._rewritten = list(rewritten.values())
+        self._effects = [Effect(v, self._unless_empty(x, v)) for v, x in assigned.values()]
+        self.loss, self.statistics_change, *summed = backend.sum_over_replicas(
+            [
+                self._weighted(self.local_loss),
+                effects.squared_change(self._effects, self.dtype),
+                *(self._gradient_unless_empty(gradient) for _, gradient in pairs),
+            ]
+        )
+
+        self.variables: list[Variable] = []
+        self.gradients: list[vectors.Part] = []
+        for (variable, _), gradient in zip(pairs, summed, strict=True):
+            if keras_private.is_overwritten_by_gradient(variable):
+                self._effects.append(Effect(variable, gradient))
+                continue
+            gradient = backend.standardize_gradient(gradient)
+            if loss_scale is not None:
+                gradient = vectors.scaled(gradient, self._scalar(1 / loss_scale))
+            self.variables.append(variable)
+            self.gradients.append(gradient)
+        self.weights = [
+            rewritten[id(v)].value if id(v) in rewritten else backend.read(v)
+            for v in self.variables
+        ]
+
+    def at(self, weights: Sequence[Tensor]) -> Tensor:
+        """The loss with other values for `variables`."""
+        return backend.sum_over_replicas([self._local_at(weights)])[0]
+
+    def at_if(self, condition: Tensor, make_weights: Callable[[], Sequence[Tensor]]) -> Tensor:
+        """`at(make_weights())` if the condition holds. Otherwise 0, at no cost."""
+        local = backend.cond(
+            condition, lambda: self._local_at(make_weights()), lambda: backend.zeros_like(self.loss)
+        )
+        return backend.sum_over_replicas([local])[0]
+
+    def commit_rewrites(self, usable: Tensor) -> None:
+        """Give the variables the values in `weights`, where the forward pass changed them."""
+        effects.commit(self._rewritten, usable=usable, finite_loss=usable)
+
+    def commit_effects(self, usable: Tensor) -> None:
+        """Make the first pass's other assignments. No evaluation may follow."""
+        effects.commit(self._effects, usable=usable, finite_loss=backend.isfinite(self.loss))
+
+    def _first_pass(
+        self, variables: Sequence[Variable], loss_scale: Tensor | float | None
+    ) -> tuple[Tensor, Any, dict[int, Effect], list[Any]]:
+        touched: list[keras.Variable] = []
+
+        def forward(values: list[Tensor]) -> tuple[Tensor, Any]:
+            with RecordingScope(_of_keras(variables, values)) as scope:
+                loss, outputs = self._function()
+            _check_tensor(loss)
+            touched[:] = [effect.variable for effect in scope.effects.values()]
+            # Like Keras, take a loss with `reduction=None` to mean its sum.
+            target = self._scalar(backend.total(loss))
+            for factor in (self._share, loss_scale):
+                if factor is not None:
+                    target = target * self._scalar(factor)
+            return target, (loss, outputs, [effect.value for effect in scope.effects.values()])
+
+        (loss, outputs, values), gradients = backend.differentiate(forward, variables)
+        assigned = {id(v): Effect(v, value) for v, value in zip(touched, values, strict=True)}
+        return loss, outputs, assigned, gradients
+
+    def _local_at(self, weights: Sequence[Tensor]) -> Tensor:
+        pairs = list(zip(self.variables, weights, strict=True))
+        foreign = [pair for pair in pairs if id(pair[0]) in self._foreign]
+        with (
+            self._same_noise(),
+            backend.swapped([v for v, _ in foreign], [value for _, value in foreign]),
+            RecordingScope([*self._rewritten, *_of_keras(self.variables, weights)], fixed=True),
+        ):
+            loss, _ = self._function()
+        return self._weighted(backend.stop_gradient(loss))
+
+    def _scalar(self, value: Tensor | float) -> Tensor:
+        if isinstance(value, int | float):
+            return backend.constant(value, self.dtype)
+        return backend.cast(value, self.dtype)
+
+    def _weighted(self, loss: Tensor) -> Tensor:
+        loss = self._scalar(backend.total(loss))
+        if self._share is None:
+            return loss
+        return backend.where(self._share > 0, loss * self._scalar(self._share), 0)
+
+    # The mean of no examples is NaN, so an empty replica's results are replaced, not scaled.
+    def _unless_empty(self, value: Tensor, variable: keras.Variable) -> Tensor:
+        if self._share is None or not effects.is_statistic(variable):
+            return value
+        return backend.where(self._share > 0, value, backend.read(variable))
+
+    def _gradient_unless_empty(self, gradient: Any) -> Any:
+        if self._share is None or hasattr(gradient, "dense_shape"):
+            return gradient
+        return backend.where(self._share > 0, gradient, 0)
+
+
+def _of_keras(
+    variables: Sequence[Variable], values: Sequence[Tensor]
+) -> list[tuple[keras.Variable, Tensor]]:
+    pairs = zip(variables, values, strict=True)
+    return [pair for pair in pairs if isinstance(pair[0], keras.Variable)]
+
+
+def _check_tensor(loss: Any) -> None:
+    if not keras.ops.is_tensor(loss):
+        raise ValueError(
+            f"The loss must be a tensor computed from the weights, not {type(loss).__name__}."
+        )
+
+
+def _with_gradients(
+    variables: Sequence[Variable], gradients: Sequence[Any]
+) -> list[tuple[Variable, Any]]:
+    pairs = list(zip(variables, gradients, strict=True))
+    missing = [getattr(v, "path", v.name) for v, gradient in pairs if gradient is None]
+    if len(missing) == len(pairs):
+        raise ValueError(
+            "No gradients provided for any variable: the loss does not depend on them. Compute "
+            "it from the variables inside the function that returns it."
+        )
+    if missing:
+        warnings.warn(
+            f"Gradients do not exist for variables {missing}, which stay as they are.", stacklevel=2
+        )
+    return [pair for pair in pairs if pair[1] is not None]

@@ -1,0 +1,114 @@
+"""The weights that a step can reach, w − α d, and trials along them."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from keras_adasgd import backend, vectors
+from keras_adasgd.backend import Tensor
+from keras_adasgd.objective.batch_loss import BatchLoss
+from keras_adasgd.rules import search
+from keras_adasgd.rules.bounds import Bounds
+from keras_adasgd.rules.trial import Trial
+
+
+class Direction(NamedTuple):
+    """A direction d against which to step.
+
+    Attributes:
+        parts: d itself.
+        slope: f′d, with this batch's derivative f′.
+        squared_norm: ‖d‖² in the inner product in which curvature is measured.
+    """
+
+    parts: vectors.Vector
+    slope: Tensor
+    squared_norm: Tensor
+
+
+class Line:
+    """The batch's loss along a direction, bent by the variables' constraints.
+
+    Args:
+        gradients: Those of the loss with its penalty, if that is given.
+        penalty: A function of the weights to add to the loss.
+    """
+
+    def __init__(
+        self,
+        batch: BatchLoss,
+        direction: Direction,
+        gradients: vectors.Vector | None = None,
+        penalty: Callable[[Sequence[Tensor]], Tensor] | None = None,
+    ) -> None:
+        self._batch = batch
+        self._direction = direction
+        self._gradients = batch.gradients if gradients is None else gradients
+        self._penalty = penalty
+        self._constraints = [variable.constraint for variable in batch.variables]
+        self._loss = self._penalized(batch.loss, batch.weights)
+
+    def trial(self, step_size: Tensor) -> tuple[Trial, list[Tensor]]:
+        """Evaluate the batch after a step. Also returns the weights to keep if it is accepted."""
+        destination = constrained(self._batch, self._moved(step_size))
+        point, decrease, nominal_decrease = self._judged(destination, step_size)
+        trial = Trial(
+            step_size=step_size,
+            loss=self._loss,
+            trial_loss=self._penalized(self._batch.at(point), point),
+            decrease=decrease,
+            nominal_decrease=nominal_decrease,
+            tolerance=self._batch.resolution * abs(self._loss),
+        )
+        return trial, destination
+
+    def search(
+        self, wanted: Tensor, guess: Tensor, shrink_factor: float, bounds: Bounds
+    ) -> search.Found:
+        """Run the initial search if `wanted`. Otherwise the result is the guess, at no cost."""
+        start = search.start(wanted, bounds.clip(guess))
+
+        def advance(state: search.State) -> search.State:
+            trial, _ = self.trial(search.next_try(state))
+            return search.advance(state, trial, shrink_factor, bounds)
+
+        end = backend.while_loop(lambda state: state.running, advance, start)
+        return search.result(end, start.candidate)
+
+    def _moved(self, step_size: Tensor) -> list[Tensor]:
+        return vectors.moved(self._batch.weights, self._direction.parts, step_size)
+
+    def _penalized(self, loss: Tensor, weights: Sequence[Tensor]) -> Tensor:
+        return loss if self._penalty is None else loss + self._penalty(weights)
+
+    def _judged(
+        self, destination: list[Tensor], step_size: Tensor
+    ) -> tuple[list[Tensor], Tensor, Tensor]:
+        """The point w + δ at which a step is judged, −f′δ and ‖δ‖²/α."""
+        parts, slope, squared_norm = self._direction
+        if all(constraint is None for constraint in self._constraints):
+            return destination, step_size * slope, step_size * squared_norm
+
+        # Weights that start outside their constraint jump to it whatever the step size. The step
+        # is judged without that jump, which might raise the loss and reject every step for ever.
+        point, displacement = [], []
+        for constraint, weight, part, end in zip(
+            self._constraints, self._batch.weights, parts, destination, strict=True
+        ):
+            if constraint is None:
+                displacement.append(vectors.scaled(part, -step_size))
+                point.append(end)
+            else:
+                displacement.append(end - constraint(weight))
+                point.append(weight + displacement[-1])
+        dtype = self._batch.dtype
+        # A preconditioner gives H⁻¹ but not H, so δ is measured at the rate that holds along d.
+        kept = vectors.squared_norm(displacement, dtype) / vectors.squared_norm(parts, dtype)
+        decrease = -vectors.inner(self._gradients, displacement, dtype)
+        return point, decrease, backend.where(step_size > 0, kept / step_size, 0) * squared_norm
+
+
+def constrained(batch: BatchLoss, weights: Sequence[Tensor]) -> list[Tensor]:
+    return [
+        weight if variable.constraint is None else variable.constraint(weight)
+        for variable, weight in zip(batch.variables, weights, strict=True)
+    ]

@@ -1,0 +1,1 @@
+"""The Keras optimizers, which own the state as optimizer variables, and the config."""

@@ -1,0 +1,98 @@
+"""The hook through which stock models borrow the training step.
+
+An optimizer never sees the model or the batch, so importing the package wraps four methods of the
+trainer class that `keras.Model` inherits from. Each calls Keras's own unless the model holds one of
+our optimizers. Unlike a subclass or an attribute on the model, this keeps stock class names in
+saved files, and survives loading, pickling and `clone_model`.
+"""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import keras
+
+from keras_adasgd import keras_private
+from keras_adasgd.training.mixin import AdaSGDMixin, unwrapped
+from keras_adasgd.training.run_length import RunLength, optimizers_of
+
+Method = Callable[..., Any]
+STEP_LOGS = ("learning_rate", "rejection_rate")
+
+
+def _train_step(stock: Method, model: keras.Model, *args: Any, **kwargs: Any) -> Any:
+    return AdaSGDMixin.train_step(model, *args, **kwargs)
+
+
+def _fit(stock: Method, model: keras.Model, *args: Any, **kwargs: Any) -> Any:
+    call = inspect.signature(stock).bind(model, *args, **kwargs)
+    call.apply_defaults()
+    given = call.arguments
+    added = [RunLength(o, given["epochs"], given["steps_per_epoch"]) for o in optimizers_of(model)]
+    # Ours come first, so that the user's callbacks find the logs complete.
+    callbacks = given["callbacks"]
+    if not isinstance(callbacks, keras.callbacks.CallbackList):
+        given["callbacks"] = added + (keras.tree.flatten(callbacks) if callbacks else [])
+        return stock(*call.args, **call.kwargs)
+
+    for callback in added:
+        callback.set_model(model)
+        callback.set_params({"steps": (callbacks.params or {}).get("steps")})
+    callbacks.callbacks[:0] = added
+    try:
+        return stock(*call.args, **call.kwargs)
+    finally:
+        del callbacks.callbacks[: len(added)]
+
+
+def _train_on_batch(stock: Method, model: keras.Model, *args: Any, **kwargs: Any) -> Any:
+    """Return the same loss and metrics as under any other optimizer."""
+    call = inspect.signature(stock).bind(model, *args, **kwargs)
+    as_dict = call.arguments.get("return_dict", False)
+    call.arguments["return_dict"] = True
+    logs = stock(*call.args, **call.kwargs)
+    for optimizer in optimizers_of(model):
+        optimizer._report()
+    return logs if as_dict else keras_private.logs_as_list(model, _without_ours(model, logs))
+
+
+def _epoch_logs(stock: Method, model: keras.Model, logs: Any) -> Any:
+    """Keras logs an epoch's averages only if the step's logs hold nothing but metrics."""
+    return stock(model, _without_ours(model, logs))
+
+
+def _without_ours(model: keras.Model, logs: Any) -> Any:
+    if not isinstance(logs, dict) or "rejection_rate" not in logs:
+        return logs
+    metrics = {metric.name for metric in model.metrics}
+    return {key: value for key, value in logs.items() if key in metrics or key not in STEP_LOGS}
+
+
+def _is_compiled_with_ours(model: keras.Model) -> bool:
+    return unwrapped(getattr(model, "optimizer", None)) is not None
+
+
+def _holds_ours(model: keras.Model) -> bool:
+    return hasattr(model, "optimizer") and bool(optimizers_of(model))
+
+
+def _wrap(name: str, applies: Callable[[keras.Model], bool], ours: Method) -> None:
+    trainer = keras_private.trainer_class()
+    stock = getattr(trainer, name)
+
+    @functools.wraps(stock)
+    def method(self: keras.Model, *args: Any, **kwargs: Any) -> Any:
+        if applies(self):
+            return ours(stock, self, *args, **kwargs)
+        return stock(self, *args, **kwargs)
+
+    setattr(trainer, name, method)
+
+
+@functools.cache
+def install() -> None:
+    _wrap("train_step", _is_compiled_with_ours, _train_step)
+    _wrap("fit", _holds_ours, _fit)
+    _wrap("train_on_batch", _holds_ours, _train_on_batch)
+    _wrap(keras_private.EPOCH_LOGS_METHOD, _is_compiled_with_ours, _epoch_logs)

@@ -1,0 +1,142 @@
+"""The training step."""
+
+import warnings
+from typing import Any
+
+import keras
+
+from keras_adasgd import backend, keras_private
+from keras_adasgd.backend import Tensor
+from keras_adasgd.objective import effects
+from keras_adasgd.objective.batch_loss import BatchLoss
+from keras_adasgd.optimizers.base import TrialOptimizer
+
+# Layers that hand their weights to code outside Keras.
+_FOREIGN_LAYERS = (keras.layers.TFSMLayer, keras.layers.TorchModuleWrapper)
+
+
+def unwrapped(optimizer: object) -> TrialOptimizer | None:
+    """Our optimizer, if this is one or a `LossScaleOptimizer` around one."""
+    if isinstance(optimizer, keras.optimizers.LossScaleOptimizer):
+        optimizer = optimizer.inner_optimizer
+    return optimizer if isinstance(optimizer, TrialOptimizer) else None
+
+
+class AdaSGDMixin:
+    """Gives a `keras.Model` the training step that `AdaSGD` and `AdaAdam` need.
+
+    Stock models borrow this step as soon as they are compiled with either, so the mixin is only
+    for saying so explicitly. With any other optimizer it changes nothing.
+
+    ```python
+    class Classifier(AdaSGDMixin, keras.Model): ...
+    ```
+    """
+
+    def train_step(self: Any, *args: Any, **kwargs: Any) -> Any:
+        """Takes `(data)`, or `(state, data)` on JAX, like Keras's own."""
+        if unwrapped(self.optimizer) is None:
+            return super().train_step(*args, **kwargs)
+        step = _stateless_step if backend.NAME == "jax" else _step
+        return step(self, *args, **kwargs)
+
+
+def _stateless_step(model: keras.Model, state: Any, data: Any) -> tuple[dict[str, Tensor], Any]:
+    groups = (
+        model.trainable_variables,
+        model.non_trainable_variables,
+        model.optimizer.variables,
+        model.metrics_variables,
+    )
+    mapping = [
+        pair
+        for variables, values in zip(groups, state, strict=True)
+        for pair in zip(variables, values, strict=True)
+    ]
+    with keras.StatelessScope(mapping) as scope:
+        logs = _step(model, data)
+    return logs, tuple([scope.get_current_value(v) for v in variables] for variables in groups)
+
+
+def _step(model: keras.Model, data: Any) -> dict[str, Tensor]:
+    backend.check_distribution()
+    x, y, sample_weight = keras.utils.unpack_x_y_sample_weight(data)
+    size = keras.ops.shape(next(leaf for leaf in keras.tree.flatten(x) if leaf is not None))[0]
+
+    def forward() -> tuple[Tensor, Any]:
+        y_pred, loss = keras_private.predict_and_loss(model, x, y, sample_weight)
+        return loss, y_pred
+
+    if not model.optimizer.built:
+        # Layers may still have weights to make, which a gradient can only be asked for afterwards.
+        with effects.RecordingScope(), backend.without_gradients():
+            forward()
+
+    variables = model.trainable_weights
+    if not variables:
+        warnings.warn("The model does not have any trainable weights.", stacklevel=2)
+        loss, y_pred = forward()
+        return _update_metrics(model, loss, size, (x, y, y_pred, sample_weight))
+
+    if not model.optimizer.built:
+        with backend.outside_graph():
+            model.optimizer.build(variables)
+    optimizer: Any = unwrapped(model.optimizer)
+    scaler = None if model.optimizer is optimizer else model.optimizer
+    loss_scale = optimizer.loss_scale_factor
+    if scaler is not None:
+        loss_scale = backend.snapshot(keras_private.loss_scale_state(scaler)[0])
+
+    layers = keras_private.all_layers(model)
+    share, weightless = _weigh(size, sample_weight)
+    batch = BatchLoss(
+        forward,
+        variables,
+        compute_dtypes={layer.compute_dtype for layer in layers if _holds_weights(layer)},
+        loss_scale=loss_scale,
+        share=share,
+        foreign={
+            id(weight)
+            for layer in layers
+            if isinstance(layer, _FOREIGN_LAYERS)
+            for weight in layer.trainable_weights
+        },
+    )
+    step_logs = optimizer._take_step(batch, weightless=weightless, scaler=scaler)
+
+    # These logs show a NaN, for `TerminateOnNaN` to see. The epoch's averages leave it out.
+    with effects.RecordingScope() as scope, backend.without_gradients():
+        logs = _update_metrics(model, batch.local_loss, size, (x, y, batch.outputs, sample_weight))
+    finite = backend.isfinite(batch.loss)
+    effects.commit(scope.effects.values(), usable=finite, finite_loss=finite)
+    return {**logs, **step_logs}
+
+
+def _holds_weights(layer: keras.Layer) -> bool:
+    """Whether it has weights of its own. A container's dtype says nothing about its layers'."""
+    return bool(layer.weights) and len(keras_private.all_layers(layer)) == 1
+
+
+def _weigh(size: Tensor, sample_weight: Any) -> tuple[Tensor | None, Tensor | None]:
+    """This replica's share of the batch, 1 for an even one, and whether no example has weight."""
+    weights = keras.tree.flatten(sample_weight)
+    totals = []
+    if all(weight is not None for weight in weights) and weights:
+        sums = [backend.total(abs(keras.ops.cast(weight, "float32"))) for weight in weights]
+        totals.append(backend.add_all(sums))
+    share = None
+    if (replicas := backend.replica_count()) > 1:
+        own = keras.ops.cast(size, "float32")
+        everyone, *totals = backend.sum_over_replicas([own, *totals])
+        share = replicas * own / backend.maximum(everyone, 1)
+    return share, totals[0] == 0 if totals else None
+
+
+def _update_metrics(
+    model: keras.Model, loss: Tensor, size: Tensor, arguments: tuple[Any, ...]
+) -> dict[str, Tensor]:
+    if (replicas := backend.replica_count()) > 1:
+        # Keras has divided the loss by the number of replicas. An empty one's may be NaN.
+        loss = backend.where(size > 0, loss * replicas, 0)
+    keras_private.loss_tracker(model).update_state(loss, sample_weight=size)
+    return model.compute_metrics(*arguments)

@@ -1,0 +1,91 @@
+"""Tells the optimizers where `fit` stands, and reports for them after each epoch."""
+
+import math
+import warnings
+from typing import Any
+
+import keras
+
+from keras_adasgd.optimizers.base import TrialOptimizer
+from keras_adasgd.optimizers.diagnosis import TrainingWarning
+from keras_adasgd.training.mixin import unwrapped
+
+# A rate that is set before the first step, and turns out below this share of ours, is an accident.
+SUSPICIOUS_MULTIPLIER = 0.1
+
+
+class RunLength(keras.callbacks.Callback):
+    """Added to `fit` for each of our optimizers that the model holds.
+
+    It has no per-batch method, which would turn off Keras's asynchronous dispatch.
+
+    Args:
+        epochs: As given to `fit`, for a `CallbackList` that was made without its parameters.
+        steps: Per epoch, likewise.
+    """
+
+    def __init__(self, optimizer: TrialOptimizer, epochs: int, steps: int | None) -> None:
+        super().__init__()
+        self._optimizer = optimizer
+        self._epochs, self._steps = epochs, steps
+        self._epochs_seen = 0
+
+    def set_params(self, params: dict[str, Any]) -> None:
+        super().set_params(params)
+        self._epochs = params.get("epochs") or self._epochs
+        self._steps = params.get("steps") or self._steps
+
+    def on_epoch_begin(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
+        # Not `on_train_begin`: `BackupAndRestore` has yet to load its state and its epoch then.
+        record = self._optimizer._run
+        state = record.read_on_host()
+        if self._steps is None and epoch > 0 and state.position % epoch == 0:
+            self._steps = state.position // epoch or None
+        steps = self._steps or 0
+        length = min(self._epochs * steps, 2**31 - 1)
+        record.write_on_host(
+            self._optimizer._plan.at_epoch(
+                state, min(epoch * steps, length), length, first_of_fit=self._epochs_seen == 0
+            )
+        )
+        self._before = self._optimizer.estimates
+
+    def on_epoch_end(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
+        model, optimizer = self.model, self._optimizer
+        state, estimates = optimizer._run.read_on_host(), optimizer.estimates
+        self._epochs_seen += 1
+        # What was counted beats what was announced: the data may have had no known length, and a
+        # `train_step` of the user's own may step several times.
+        self._steps = state.epoch_steps or self._steps
+
+        if logs is not None and optimizer is unwrapped(model.optimizer):
+            logs["learning_rate"] = estimates.learning_rate
+            logs["rejection_rate"] = state.epoch_rejections / max(state.epoch_steps, 1)
+            all_skipped = estimates.skipped_steps - self._before.skipped_steps == state.epoch_steps
+            if (
+                all_skipped
+                and logs.get("loss") == 0
+                and optimizer._health.read_on_host().non_finite
+            ):
+                logs["loss"] = math.nan  # The mean of no batches, which Keras gives as 0.
+        optimizer._report()
+
+        if self._before.steps == 0 and 0 < estimates.multiplier < SUSPICIOUS_MULTIPLIER:
+            warnings.warn(
+                f"A learning rate set in the first epoch is {estimates.multiplier:.2g} times "
+                f"{type(optimizer).__name__}'s own, and that ratio lasts. Before the first step "
+                "`learning_rate` is only a guess, so a schedule that scales the rate it is given "
+                "should leave epoch 0 unchanged.",
+                TrainingWarning,
+                stacklevel=2,
+            )
+
+    def on_train_end(self, logs: dict[str, Any] | None = None) -> None:
+        record = self._optimizer._run
+        record.write_on_host(self._optimizer._plan.after_fit(record.read_on_host()))
+
+
+def optimizers_of(model: keras.Model) -> list[TrialOptimizer]:
+    """Ours among the model's attributes. A GAN keeps two there, beside `model.optimizer`."""
+    found = [unwrapped(value) for value in (model.optimizer, *vars(model).values())]
+    return list({id(optimizer): optimizer for optimizer in found if optimizer is not None}.values())

@@ -1,0 +1,83 @@
+"""Linear algebra on lists of tensors, one for each weight. An entry may be sparse `Rows`."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+import keras
+
+from keras_adasgd import backend
+from keras_adasgd.backend import Rows, Tensor
+
+Part: TypeAlias = Tensor | Rows
+Vector: TypeAlias = Sequence[Part]
+
+
+def dtype_of(tensor: Tensor) -> str:
+    return keras.backend.standardize_dtype(tensor.dtype)
+
+
+def wide_dtype(tensors: Sequence[Tensor]) -> str:
+    """The dtype for sums and estimates: float64 if any of the tensors has it, else float32."""
+    return "float64" if any(dtype_of(tensor) == "float64" for tensor in tensors) else "float32"
+
+
+def widened(tensor: Tensor) -> Tensor:
+    return backend.cast(tensor, wide_dtype([tensor]))
+
+
+def values_of(part: Part) -> Tensor:
+    return part.values if isinstance(part, Rows) else part
+
+
+def mapped(function: Callable[[Tensor], Tensor], part: Part) -> Part:
+    """Apply a function that keeps zeros zero, so that rows stay rows."""
+    if isinstance(part, Rows):
+        return dataclasses.replace(part, values=function(part.values))
+    return function(part)
+
+
+def matching(part: Part, table: Tensor) -> Tensor:
+    """The entries of a full tensor that line up with `values_of(part)`."""
+    return part.taken_from(table) if isinstance(part, Rows) else table
+
+
+def added(table: Tensor, part: Part) -> Tensor:
+    part = mapped(lambda values: backend.cast(values, table.dtype), part)
+    return part.added_to(table) if isinstance(part, Rows) else table + part
+
+
+def dense(part: Part, like: Tensor) -> Tensor:
+    return added(backend.zeros_like(like), part) if isinstance(part, Rows) else part
+
+
+def scaled(part: Part, factor: Tensor) -> Part:
+    """The product, in at least float32."""
+
+    def multiply(values: Tensor) -> Tensor:
+        values = widened(values)
+        return values * backend.cast(factor, values.dtype)
+
+    return mapped(multiply, part)
+
+
+def moved(weights: Sequence[Tensor], direction: Vector, step_size: Tensor) -> list[Tensor]:
+    """w − α d."""
+    factor = -step_size
+    return [added(w, scaled(d, factor)) for w, d in zip(weights, direction, strict=True)]
+
+
+def squared_norm(vector: Vector, dtype: str) -> Tensor:
+    sums = [backend.sum_of_squares(widened(values_of(part))) for part in vector]
+    return backend.add_all([backend.cast(value, dtype) for value in sums])
+
+
+def inner(left: Vector, right: Vector, dtype: str) -> Tensor:
+    """The Euclidean inner product. Where both entries are `Rows`, they have the same indices."""
+
+    def product(a: Part, b: Part) -> Tensor:
+        if isinstance(a, Rows) != isinstance(b, Rows):
+            a, b = (a, matching(a, b)) if isinstance(a, Rows) else (matching(b, a), b)
+        return backend.cast(backend.total(widened(values_of(a)) * widened(values_of(b))), dtype)
+
+    return backend.add_all([product(a, b) for a, b in zip(left, right, strict=True)])
