@@ -26,3 +26,11 @@ def float64():
     jax.config.update("jax_enable_x64", True)
     yield
     jax.config.update("jax_enable_x64", False)
+
+
+def pytest_configure():
+    if BACKEND == "jax":
+        import jax
+
+        # The tests compile hundreds of tiny steps, and run each a few times.
+        jax.config.update("jax_disable_most_optimizations", True)

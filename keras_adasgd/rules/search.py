@@ -1,7 +1,7 @@
 """The initial search: the largest step size of the form guess × η_α^j with α ≤ 1/L̃.
 
 It shrinks or grows on the one batch, so that the guess only decides how long it takes. Its first
-try has size 0, and tells whether the loss comes out the same twice.
+tries have size 0, and tell whether the loss comes out the same again.
 """
 
 from typing import NamedTuple
@@ -13,12 +13,14 @@ from keras_adasgd.rules.trial import Trial
 
 # Two passes may be compiled differently. Beyond this many rounding errors, the loss is random.
 REPLAY_TOLERANCE = 32
+# Under a global seed, the first numbers that `tf.random` draws in a loop repeat the first pass's.
+REPLAYS = 2
 
 
 class State(NamedTuple):
     running: Tensor
-    replayed: Tensor  # The try of size 0 is done.
-    noisy: Tensor  # It gave another loss.
+    tries: Tensor
+    noisy: Tensor  # A try of size 0 gave another loss.
     candidate: Tensor
     passed: Tensor  # The largest step size that passed, or 0.
     visible: Tensor  # That step changes the loss by more than its rounding error.
@@ -31,27 +33,28 @@ class Found(NamedTuple):
 
 
 def start(wanted: Tensor, guess: Tensor) -> State:
-    no = wanted & ~wanted
-    return State(wanted, no, no, guess, backend.zeros_like(guess), no, no)
+    no, zero = backend.zeros_like(wanted), backend.zeros_like(guess)
+    return State(wanted, tries=zero, noisy=no, candidate=guess, passed=zero, visible=no, failed=no)
 
 
 def next_try(state: State) -> Tensor:
-    return backend.where(state.replayed, state.candidate, 0)
+    return backend.where(state.tries >= REPLAYS, state.candidate, 0)
 
 
 def advance(state: State, trial: Trial, shrink_factor: float, bounds: Bounds) -> State:
+    replaying = state.tries < REPLAYS
     short_enough = trial.remainder <= trial.nominal_decrease / 2 + trial.tolerance
-    passes = state.replayed & trial.finite & short_enough
-    fails = state.replayed & ~passes
+    passes = ~replaying & trial.finite & short_enough
+    fails = ~replaying & ~passes
     grow = passes & ~state.failed & (state.candidate < bounds.upper)
     shrink = fails & (state.passed == 0) & (state.candidate > bounds.lower)
     candidate = backend.where(grow, state.candidate / shrink_factor, state.candidate)
     candidate = backend.where(shrink, candidate * shrink_factor, candidate)
     differs = abs(trial.trial_loss - trial.loss) > REPLAY_TOLERANCE * trial.tolerance
     return State(
-        running=~state.replayed | grow | shrink,
-        replayed=state.running,
-        noisy=state.noisy | (~state.replayed & differs),
+        running=replaying | grow | shrink,
+        tries=state.tries + 1,
+        noisy=state.noisy | (replaying & differs),
         candidate=bounds.clip(candidate),
         passed=backend.where(passes, state.candidate, state.passed),
         visible=backend.where(passes, trial.decrease > trial.tolerance, state.visible),

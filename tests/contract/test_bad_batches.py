@@ -1,0 +1,158 @@
+"""Bad input costs nothing, and trouble is named once."""
+
+import warnings
+
+import keras
+import numpy as np
+import pytest
+from keras import layers, ops
+
+from keras_adasgd import TrainingWarning
+from tests.contract.tools import (
+    assert_identical,
+    compiled,
+    fit,
+    learned,
+    mean_squared_error,
+    network,
+    pinned,
+    regression,
+    values,
+)
+from tests.support import BACKEND, compiled_step
+
+X, Y = regression(256)
+ONES = np.ones(16, "float32")
+
+
+def spoiled(array, value):
+    array = array[:16].copy()
+    array[3] = value
+    return array
+
+
+BAD_BATCHES = {
+    "NaN input": (spoiled(X, np.nan), Y[:16], ONES),
+    "Inf input": (spoiled(X, np.inf), Y[:16], ONES),
+    "NaN target": (X[:16], spoiled(Y, np.nan), ONES),
+    "huge input, which BatchNorm hides": (spoiled(X, 1e6), Y[:16], ONES),
+    "huge target": (X[:16], spoiled(Y, 1e6), ONES),
+    "no weight": (X[:16], Y[:16], 0 * ONES),
+}
+
+
+def normalized():
+    keras.utils.set_random_seed(0)
+    first = layers.Dense(8, kernel_regularizer="l2")
+    return keras.Sequential(
+        [keras.Input((4,)), first, layers.BatchNormalization(), layers.Dense(1)]
+    )
+
+
+@pytest.mark.parametrize("loss", ["mse", "mae"])
+def test_a_bad_batch_changes_nothing_and_is_reported_once(optimizer_class, loss):
+    model = compiled(normalized(), optimizer_class(), loss)
+    optimizer = model.optimizer
+
+    def state():
+        return [*model.get_weights(), learned(optimizer), *values(optimizer.variables[7:])]
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", TrainingWarning)
+        for skipped, (name, batch) in enumerate(BAD_BATCHES.items(), 1):
+            for start in (0, 16, 32):
+                model.train_on_batch(X[start : start + 16], Y[start : start + 16], ONES)
+            before = state()
+            model.train_on_batch(*batch)
+            assert optimizer.estimates.skipped_steps == skipped, name
+            assert_identical(state(), before)
+    (warning,) = [w for w in caught if w.category is TrainingWarning]
+    assert "1 with NaN or Inf" in str(warning.message)
+
+
+def test_a_zero_gradient_is_skipped(optimizer_class):
+    w, optimizer = keras.Variable([1.0, 2.0]), optimizer_class()
+    with pytest.warns(TrainingWarning, match="zero gradient"):
+        optimizer.minimize(lambda: 0 * ops.sum(w), [w])
+    optimizer.minimize(lambda: ops.sum(ops.square(w)), [w])
+    assert optimizer.estimates.skipped_steps == 1
+    assert 0 < float(ops.sum(ops.square(w))) + 1e-9 < 5
+
+
+def test_training_goes_on_and_the_logs_leave_the_bad_batch_out(optimizer_class):
+    x = X.copy()
+    x[0] = x[-1] = np.nan  # The first batch and the last.
+    model = compiled(network(), optimizer_class(), metrics=["mae"])
+    with pytest.warns(TrainingWarning, match="2 with NaN"):
+        history = fit(model, x, Y, epochs=15)
+    assert model.optimizer.estimates.skipped_steps == 30
+    assert history["loss"][-1] == pytest.approx(mean_squared_error(model, X, Y), rel=0.3)
+    assert history["mae"][-1] < 0.3
+
+
+def test_an_outlier_in_the_very_first_batch_does_not_leave_tiny_steps(optimizer_class):
+    def final_error(first_weight):
+        weights = np.ones(256, "float32")
+        weights[0] = first_weight
+        model = compiled(network(), optimizer_class(total_steps=240))
+        fit(model, X, Y, sample_weight=weights)
+        fit(model, X, Y, sample_weight=np.ones(256, "float32"), epochs=14)
+        return mean_squared_error(model, X, Y)
+
+    assert final_error(1e9) < 2 * final_error(1)
+
+
+def test_data_of_a_new_scale_is_accepted_after_a_few_batches(optimizer_class):
+    model = compiled(network(), optimizer_class())
+    fit(model, X, Y, sample_weight=np.full(256, 1e-6, "float32"))
+    with pytest.warns(TrainingWarning, match="3 far larger"):
+        fit(model, X, Y, sample_weight=np.ones(256, "float32"), epochs=15)
+    assert mean_squared_error(model, X, Y) < 0.1
+
+
+def test_nothing_but_bad_batches_is_a_stall_and_logs_no_loss(optimizer_class):
+    model = compiled(network(), optimizer_class())
+    with pytest.warns(TrainingWarning) as caught:
+        history = fit(model, X * np.nan, Y, epochs=3)
+    assert np.isnan(history["loss"]).all()
+    assert ["were all skipped" in str(w.message) for w in caught] == [False, True]
+
+
+def test_a_long_run_of_rejections_is_a_stall(optimizer_class):
+    model = compiled(network(), pinned(optimizer_class, 1e3))
+    with pytest.warns(TrainingWarning, match="raised their batch's loss") as caught:
+        fit(model, X, Y, epochs=3)
+    assert len(caught) == 1
+
+
+def test_a_step_size_at_its_floor_is_a_stall(optimizer_class):
+    w, optimizer = keras.Variable([1.0]), optimizer_class(min_learning_rate=0.5)
+    # 1/L is 0.3 along the gradient, and steps up to twice that still descend.
+    step = compiled_step(optimizer, [w], lambda center: ops.sum((w - center) ** 2) / 0.6)
+    with pytest.warns(TrainingWarning, match="`min_learning_rate` is too high"):
+        for number in range(60):
+            step(np.float32(number % 2))
+        optimizer.minimize(lambda: ops.sum((w - 0.5) ** 2) / 0.6, [w])
+
+
+def test_a_wrong_gradient_is_a_stall(optimizer_class):
+    def uphill(y, y_pred):
+        error = (y - y_pred) ** 2
+        return 2 * ops.stop_gradient(error) - error
+
+    with pytest.warns(TrainingWarning, match="gradient is not that of the loss"):
+        fit(compiled(network(), optimizer_class(), uphill), X, Y, epochs=4)
+
+
+@pytest.mark.skipif(BACKEND == "jax", reason="JAX has no random numbers with a hidden state")
+def test_noise_that_cannot_be_replayed_is_named(optimizer_class):
+    class Noisy(layers.Layer):
+        def call(self, x):
+            if BACKEND == "torch":
+                return x + ops.convert_to_tensor(np.random.normal(size=8), "float32")
+            import tensorflow as tf
+
+            return x + tf.random.normal((8,))
+
+    with pytest.warns(TrainingWarning, match=r"`tf\.random`.*SeedGenerator"):
+        fit(compiled(network(Noisy()), optimizer_class()))

@@ -1,0 +1,196 @@
+"""The training step: who gets it, what it leaves untouched, and what it logs."""
+
+import keras
+import numpy as np
+import pytest
+from keras import layers, ops
+
+from keras_adasgd import AdaSGDMixin
+from tests.contract.tools import (
+    assert_close,
+    assert_identical,
+    compiled,
+    fit,
+    network,
+    pinned,
+    regression,
+    stateful_network,
+    stock,
+    values,
+)
+from tests.support import BACKEND, compiled_step, tensorflow_only, to_numpy
+
+
+class Subclassed(keras.Model):
+    def __init__(self):
+        super().__init__()
+        self.hidden, self.head = layers.Dense(8, "tanh"), layers.Dense(1)
+
+    def call(self, x):
+        return self.head(self.hidden(x))
+
+
+class Explicit(AdaSGDMixin, Subclassed):
+    pass
+
+
+def functional():
+    x = keras.Input((4,))
+    return keras.Model(x, layers.Dense(1)(layers.Dense(8, "tanh")(x)))
+
+
+def by_minimize(optimizer):
+    model, (x, y) = network(), regression()
+    step = compiled_step(
+        optimizer, model.trainable_variables, lambda x, y: ops.mean((model(x) - y) ** 2)
+    )
+    losses = [float(step(x[i : i + 16], y[i : i + 16])) for i in range(0, 64, 16)]
+    return model, losses
+
+
+def test_every_kind_of_model_takes_the_step_of_minimize(optimizer_class):
+    expected, losses = by_minimize(optimizer_class(total_steps=4))
+    for make in (functional, Subclassed, Explicit):
+        model = make()
+        model(regression()[0])
+        model.set_weights(network().get_weights())
+        history = fit(compiled(model, optimizer_class()))
+        assert_close(model.get_weights(), expected.get_weights())
+        assert history["loss"] == [pytest.approx(np.mean(losses), rel=1e-4)]
+
+
+def test_a_model_that_builds_on_its_first_batch_trains_all_its_weights(optimizer_class):
+    model = compiled(Subclassed(), optimizer_class())
+    fit(model)
+    assert all(np.any(to_numpy(layer.bias) != 0) for layer in (model.hidden, model.head))
+
+
+def test_the_mixin_leaves_other_optimizers_alone():
+    def trained(kind):
+        keras.utils.set_random_seed(0)
+        model = compiled(kind(), "sgd")
+        assert set(fit(model)) == {"loss"}
+        return model.get_weights()
+
+    assert_identical(trained(Explicit), trained(Subclassed))
+
+
+@pytest.mark.skipif(BACKEND == "torch", reason="PyTorch runs every step eagerly")
+def test_all_modes_of_execution_agree(optimizer_class):
+    def trained(**mode):
+        model = compiled(network(layers.BatchNormalization()), optimizer_class(), **mode)
+        history = fit(model, epochs=2)
+        return [*model.get_weights(), *(history[key] for key in sorted(history))]
+
+    expected = trained(run_eagerly=True)
+    modes = [{"jit_compile": True}, {"steps_per_execution": 2}]
+    for mode in modes + [{"jit_compile": False}] * (BACKEND == "tensorflow"):
+        assert_close(trained(**mode), expected, 1e-3)
+
+
+def test_statistics_seeds_and_metrics_advance_once(optimizer_class):
+    runs = []
+    for optimizer in (pinned(optimizer_class), stock(optimizer_class)):
+        model = compiled(stateful_network(), optimizer, metrics=["mae"])
+        history = fit(model, epochs=2, validation_data=regression(seed=1))
+        logs = [history[key] for key in ("loss", "mae", "val_loss", "val_mae")]
+        runs.append([*values(model.variables), *logs])
+    assert_close(*runs)
+
+
+def test_a_rejected_step_leaves_the_weights_bit_for_bit(optimizer_class):
+    model = compiled(network(), pinned(optimizer_class, 1e3))
+    before = model.get_weights()
+    assert fit(model)["rejection_rate"] == [1.0]
+    assert model.optimizer.estimates.rejected_steps == 4
+    assert_identical(model.get_weights(), before)
+
+
+def test_a_trial_that_overflows_is_a_rejection(optimizer_class):
+    model = compiled(network(), pinned(optimizer_class, 1e30))
+    before = model.get_weights()
+    fit(model)
+    assert (model.optimizer.estimates.rejected_steps, model.optimizer.estimates.skipped_steps) == (
+        4,
+        0,
+    )
+    assert_identical(model.get_weights(), before)
+    assert all(np.isfinite(value).all() for value in values(model.optimizer.variables))
+
+
+def test_the_progress_bar_and_history_show_the_step_size_and_the_rejections(
+    optimizer_class, capsys
+):
+    model = compiled(network(), optimizer_class())
+    batch_logs = []
+    spy = keras.callbacks.LambdaCallback(on_train_batch_end=lambda _, logs: batch_logs.append(logs))
+    history = model.fit(*regression(), epochs=2, verbose=1, callbacks=[spy]).history
+    assert set(history) == set(batch_logs[0]) == {"loss", "learning_rate", "rejection_rate"}
+    assert history["learning_rate"][-1] == float(to_numpy(model.optimizer.learning_rate))
+    assert sum(history["rejection_rate"]) * 2 == model.optimizer.estimates.rejected_steps
+    output = capsys.readouterr().out
+    assert "learning_rate" in output
+    assert "rejection_rate" in output
+
+
+@tensorflow_only
+def test_tensorboard_shows_them_too(optimizer_class, tmp_path):
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    fit(compiled(network(), optimizer_class()), callbacks=[keras.callbacks.TensorBoard(tmp_path)])
+    tags = EventAccumulator(str(tmp_path / "train")).Reload().Tags()["tensors"]
+    assert {"epoch_loss", "epoch_learning_rate", "epoch_rejection_rate"} <= set(tags)
+
+
+@tensorflow_only
+def test_minimize_takes_tensorflows_own_variables_eagerly_and_in_a_graph(optimizer_class):
+    import tensorflow as tf
+
+    def path(make_variable, wrap):
+        w, optimizer = make_variable(np.array([1.0, -2.0], "float32")), optimizer_class()
+        step = wrap(lambda: optimizer.minimize(lambda: tf.reduce_sum(w**2 * [1, 3]), [w]))
+        return [float(step()) for _ in range(4)]
+
+    expected = path(keras.Variable, tf.function)
+    assert expected[0] == 13.0
+    assert expected[-1] < expected[0]
+    for wrap in (lambda step: step, tf.function):
+        assert path(tf.Variable, wrap) == pytest.approx(expected, rel=1e-4)
+
+
+@tensorflow_only
+def test_an_error_in_the_trial_leaves_the_weights(optimizer_class):
+    import tensorflow as tf
+
+    w = tf.Variable([1.0, 2.0])
+
+    def loss():
+        if w[0] != 1:
+            raise KeyboardInterrupt
+        return tf.reduce_sum(w**2)
+
+    with pytest.raises(KeyboardInterrupt):
+        optimizer_class().minimize(loss, [w])
+    assert w.numpy().tolist() == [1.0, 2.0]
+
+
+@tensorflow_only
+def test_the_step_uses_no_host_function_and_only_operations_with_gpu_kernels(optimizer_class):
+    import tensorflow as tf
+    from tensorflow.python.framework import kernels
+
+    model = keras.Sequential([keras.Input((3,), dtype="int32"), layers.Embedding(5, 2)])
+    compiled(model, optimizer_class(clipnorm=1.0))
+    step = tf.function(model.train_step, autograph=False)
+    data = tf.zeros((2, 3), "int32"), tf.zeros((2, 3, 2))
+    graph = step.get_concrete_function(data).graph.as_graph_def()
+    nodes = [*graph.node, *(node for f in graph.library.function for node in f.node_def)]
+    used = {node.op for node in nodes}
+    assert not used & {"PyFunc", "EagerPyFunc", "PyFuncStateless"}
+
+    def devices(op):
+        return {kernel.device_type for kernel in kernels.get_registered_kernels_for_op(op).kernel}
+
+    if "GPU" not in devices("AddV2"):
+        pytest.skip("this build of TensorFlow lists no GPU kernels")
+    assert [op for op in used if not devices(op) & {"GPU", "DEFAULT"}] == []

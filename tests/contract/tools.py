@@ -1,0 +1,78 @@
+"""Small problems, and ways to compare two runs."""
+
+import keras
+import numpy as np
+from keras import layers
+
+from tests.support import to_numpy
+
+
+def regression(count=64, seed=0):
+    generator = np.random.default_rng(seed)
+    x = generator.normal(size=(count, 4)).astype("float32")
+    y = x[:, :1] - 2 * x[:, 1:2] + 0.1 * generator.normal(size=(count, 1))
+    return x, y.astype("float32")
+
+
+def network(*middle, dtype=None, **first_layer):
+    """The same initial weights every time."""
+    keras.utils.set_random_seed(0)
+    return keras.Sequential(
+        [
+            keras.Input((4,), dtype="float64" if dtype == "float64" else None),
+            layers.Dense(8, "tanh", dtype=dtype, **first_layer),
+            *middle,
+            layers.Dense(1, dtype=dtype),
+        ]
+    )
+
+
+def stateful_network():
+    """With statistics and a seed, which must advance once a step and be saved."""
+    return network(layers.BatchNormalization(), layers.Dropout(0.25, seed=1))
+
+
+def compiled(model, optimizer, loss="mse", **options):
+    model.compile(optimizer=optimizer, loss=loss, **options)
+    return model
+
+
+def fit(model, *data, **options):
+    if isinstance((data or (None,))[0], np.ndarray | dict) or not data:
+        options = {"batch_size": 16, "shuffle": False} | options
+    return model.fit(*(data or regression()), verbose=0, **options).history
+
+
+def pinned(optimizer_class, rate=0.01, **options):
+    return optimizer_class(min_learning_rate=rate, max_learning_rate=rate, **options)
+
+
+def stock(optimizer_class, rate=0.01, **options):
+    """The optimizer of Keras that takes the same steps as `pinned`."""
+    if optimizer_class.__name__ == "AdaSGD":
+        return keras.optimizers.SGD(rate, **options)
+    return keras.optimizers.Adam(rate, epsilon=1e-12, **options)
+
+
+def values(variables):
+    return [to_numpy(variable) for variable in variables]
+
+
+def assert_close(got, expected, tolerance=1e-4):
+    for a, b in zip(got, expected, strict=True):
+        np.testing.assert_allclose(a, b, rtol=tolerance, atol=tolerance / 10, equal_nan=False)
+
+
+def assert_identical(got, expected):
+    for a, b in zip(got, expected, strict=True):
+        assert a.tobytes() == b.tobytes()
+
+
+def learned(optimizer):
+    """The estimates, without the counters."""
+    estimates = optimizer.estimates
+    return np.array([estimates.learning_rate, *estimates[2:5]])
+
+
+def mean_squared_error(model, x, y):
+    return float(np.mean((to_numpy(model(x)).astype("float64") - y) ** 2))
