@@ -1,0 +1,1 @@
+"""Shows what an optimizer did during `fit`."""
