@@ -38,7 +38,7 @@ def all_layers(model: keras.Model) -> list[keras.Layer]:
     return model._flatten_layers()
 
 
-def stored_value(variable: keras.Variable) -> Tensor | None:
+def stored_value(variable: keras.Variable) -> Tensor:
     """The variable's value outside any scope, or None if it is not initialized yet."""
     return variable._value
 

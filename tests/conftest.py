@@ -29,8 +29,17 @@ def float64():
 
 
 def pytest_configure():
+    """Several devices must be asked for before anything is computed."""
+    if BACKEND == "tensorflow":
+        import tensorflow as tf
+
+        cpu = tf.config.list_physical_devices("CPU")[0]
+        tf.config.set_logical_device_configuration(
+            cpu, [tf.config.LogicalDeviceConfiguration()] * 2
+        )
     if BACKEND == "jax":
         import jax
 
+        jax.config.update("jax_num_cpu_devices", 4)
         # The tests compile hundreds of tiny steps, and run each a few times.
         jax.config.update("jax_disable_most_optimizations", True)

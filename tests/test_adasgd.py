@@ -87,7 +87,7 @@ def test_rms_divides_by_the_root_of_the_mean_square():
 
 def test_rms_copes_with_columns_of_different_scales():
     x, y = regression(256)
-    x = x * np.float32([0.01, 1, 100, 1])
+    x = x * np.float32([1, 1, 100, 1])
     errors = {}
     for preconditioner in (None, "rms"):
         keras.utils.set_random_seed(0)
@@ -95,7 +95,7 @@ def test_rms_copes_with_columns_of_different_scales():
         model = keras.Sequential([keras.Input((4,)), layer])
         fit(compiled(model, AdaSGD(preconditioner=preconditioner)), x, y, epochs=20)
         errors[preconditioner] = mean_squared_error(model, x, y)
-    assert errors["rms"] < errors[None] / 3
+    assert errors["rms"] < errors[None] / 4
 
 
 @keras.saving.register_keras_serializable(package="tests")

@@ -1,5 +1,7 @@
 """AdaSGD is the paper's method, and converges as the paper says."""
 
+import itertools
+
 import keras
 import numpy as np
 import pytest
@@ -56,7 +58,7 @@ def positive_definite(n):
 
 @pytest.mark.parametrize(
     ("guess", "eta", "shrink", "H_inv"),
-    [(1e-4, 0.8, 0.5, None), (50.0, 0.7, 0.3, positive_definite(6))],
+    [(2.0**-13, 0.8, 0.5, None), (50.0, 0.7, 0.3, positive_definite(6))],
     ids=["euclidean", "preconditioned"],
 )
 def test_follows_the_literal_algorithm_in_lockstep(guess, eta, shrink, H_inv):
@@ -93,7 +95,7 @@ def test_follows_the_literal_algorithm_in_lockstep(guess, eta, shrink, H_inv):
         assert got.learning_rate == pytest.approx(snapshot.alpha, rel=1e-6)  # Shown in float32.
         assert (got.rejected_steps, got.local_phase) == (sum(rejections), number >= 300)
     assert sum(rejections) > 10
-    assert any(a and b for a, b in zip(rejections, rejections[1:], strict=False))
+    assert any(a and b for a, b in itertools.pairwise(rejections))
 
 
 def test_a_fixed_inner_product_is_plain_adasgd_in_other_variables():

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import keras
 
-from keras_adasgd.backend.types import Tensor, Variable
+from keras_adasgd.backend.types import Nesting, Tensor, Variable
 
 State = TypeVar("State")
 
@@ -63,6 +63,10 @@ def swapped(
     variables: Sequence[Variable], values: Sequence[Tensor]
 ) -> contextlib.AbstractContextManager[None]:
     return contextlib.nullcontext()  # Every variable is read through Keras.
+
+
+def nesting_probe() -> Callable[[], Nesting]:
+    return lambda: Nesting.SAME_GRAPH
 
 
 def noise_replay() -> Callable[[], contextlib.AbstractContextManager[None]]:

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import keras
 import tensorflow as tf
 
-from keras_adasgd.backend.types import Rows, Tensor, Variable
+from keras_adasgd.backend.types import Nesting, Rows, Tensor, Variable
 
 State = TypeVar("State")
 
@@ -106,6 +106,21 @@ def swapped(variables: Sequence[Variable], values: Sequence[Tensor]) -> Iterator
     finally:
         for native, original in zip(natives, originals, strict=True):
             native.assign(original)
+
+
+def nesting_probe() -> Callable[[], Nesting]:
+    """Gives a function that tells how its own caller is nested within this one."""
+    home = tf.compat.v1.get_default_graph()
+
+    def nesting() -> Nesting:
+        graph, found = tf.compat.v1.get_default_graph(), Nesting.SAME_GRAPH
+        while graph is not home and not tf.executing_eagerly():
+            if not getattr(graph, "is_control_flow_graph", False):
+                return Nesting.FUNCTION
+            graph, found = graph.outer_graph, Nesting.CONTROL_FLOW
+        return found
+
+    return nesting
 
 
 def noise_replay() -> Callable[[], contextlib.AbstractContextManager[None]]:

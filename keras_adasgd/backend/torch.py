@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import keras
 import torch
 
-from keras_adasgd.backend.types import Tensor, Variable
+from keras_adasgd.backend.types import Nesting, Tensor, Variable
 
 State = TypeVar("State")
 
@@ -84,6 +84,10 @@ def swapped(variables: Sequence[Variable], values: Sequence[Tensor]) -> Iterator
     finally:
         for parameter, original in zip(parameters, originals, strict=True):
             parameter.data = original
+
+
+def nesting_probe() -> Callable[[], Nesting]:
+    return lambda: Nesting.SAME_GRAPH
 
 
 def noise_replay() -> Callable[[], contextlib.AbstractContextManager[None]]:

@@ -1,12 +1,23 @@
 """Types that all backends share."""
 
 import abc
+import enum
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 Tensor: TypeAlias = Any
 # A `keras.Variable`, or a `tf.Variable` on TensorFlow.
 Variable: TypeAlias = Any
+
+
+class Nesting(enum.Enum):
+    """Where code is being traced, seen from a place further out."""
+
+    SAME_GRAPH = enum.auto()
+    # A branch or a loop: it sees the outer graph's tensors, but its own cannot leave it.
+    CONTROL_FLOW = enum.auto()
+    # A `tf.function`, whose trace will be reused without running its Python again.
+    FUNCTION = enum.auto()
 
 
 @dataclass(frozen=True)

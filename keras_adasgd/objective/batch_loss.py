@@ -1,7 +1,7 @@
 """One batch's loss: its value and gradient now, and its value at any other weights."""
 
 import warnings
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import keras
@@ -29,7 +29,7 @@ class BatchLoss:
         compute_dtypes: Those that the loss passes through, besides its own and the variables'.
         loss_scale: Multiplies the loss for the backward pass, and divides the gradients.
         share: Multiplies this replica's loss before the sum over replicas. 0 leaves it out.
-        foreign: The ids of Keras variables that their layers read without asking Keras.
+        state: Seeds and statistics to restore by hand, should the pass get round its scope.
 
     Attributes:
         variables: Those that have a gradient and are to be stepped.
@@ -48,20 +48,30 @@ class BatchLoss:
         compute_dtypes: Iterable[str] = (),
         loss_scale: Tensor | float | None = None,
         share: Tensor | None = None,
-        foreign: Collection[int] = (),
+        state: Sequence[keras.Variable] = (),
     ) -> None:
         self._function = function
         self._share = share
         self._same_noise = backend.noise_replay()
-        self._foreign = {id(v) for v in variables if not isinstance(v, keras.Variable)} | {*foreign}
         self.dtype = vectors.wide_dtype(variables)
 
-        loss, self.outputs, assigned, gradients = self._first_pass(variables, loss_scale)
+        # Only TensorFlow has graphs in which Keras's variables can be assigned unseen.
+        before = [Effect(v, backend.snapshot(v)) for v in state if backend.NAME == "tensorflow"]
+        loss, self.outputs, scope, gradients = self._first_pass(variables, loss_scale)
         dtypes = {*compute_dtypes, *map(vectors.dtype_of, [loss, *variables])}
         self.resolution = max(RESOLUTION.get(dtype, 0.0) for dtype in dtypes)
         self.local_loss = backend.stop_gradient(loss)
 
         pairs = _with_gradients(variables, gradients)
+        self._foreign = {
+            id(v) for v, _ in pairs if not (isinstance(v, keras.Variable) and scope.controls(v))
+        }
+        self._restored = before if self._foreign or scope.escaped else []
+        assigned = scope.effects
+        for variable, value in self._restored:
+            assigned.setdefault(id(variable), Effect(variable, backend.snapshot(variable)))
+            keras_private.stored_value(variable).assign(value)
+
         rewritten = {id(v): assigned.pop(id(v)) for v in variables if id(v) in assigned}
         self._rewritten = list(rewritten.values())
         self._effects = [Effect(v, self._unless_empty(x, v)) for v, x in assigned.values()]
@@ -110,14 +120,14 @@ class BatchLoss:
 
     def _first_pass(
         self, variables: Sequence[Variable], loss_scale: Tensor | float | None
-    ) -> tuple[Tensor, Any, dict[int, Effect], list[Any]]:
-        touched: list[keras.Variable] = []
+    ) -> tuple[Tensor, Any, RecordingScope, list[Any]]:
+        scopes: list[RecordingScope] = []
 
         def forward(values: list[Tensor]) -> tuple[Tensor, Any]:
             with RecordingScope(_of_keras(variables, values)) as scope:
                 loss, outputs = self._function()
             _check_tensor(loss)
-            touched[:] = [effect.variable for effect in scope.effects.values()]
+            scopes.append(scope)
             # Like Keras, take a loss with `reduction=None` to mean its sum.
             target = self._scalar(backend.total(loss))
             for factor in (self._share, loss_scale):
@@ -126,15 +136,18 @@ class BatchLoss:
             return target, (loss, outputs, [effect.value for effect in scope.effects.values()])
 
         (loss, outputs, values), gradients = backend.differentiate(forward, variables)
-        assigned = {id(v): Effect(v, value) for v, value in zip(touched, values, strict=True)}
-        return loss, outputs, assigned, gradients
+        # On JAX only the tensors that `forward` returned are valid out here.
+        (scope,) = scopes
+        for (key, effect), value in zip(list(scope.effects.items()), values, strict=True):
+            scope.effects[key] = effect._replace(value=value)
+        return loss, outputs, scope, gradients
 
     def _local_at(self, weights: Sequence[Tensor]) -> Tensor:
-        pairs = list(zip(self.variables, weights, strict=True))
-        foreign = [pair for pair in pairs if id(pair[0]) in self._foreign]
+        pairs = zip(self.variables, weights, strict=True)
+        swaps = [pair for pair in pairs if id(pair[0]) in self._foreign] + [*self._restored]
         with (
             self._same_noise(),
-            backend.swapped([v for v, _ in foreign], [value for _, value in foreign]),
+            backend.swapped([v for v, _ in swaps], [value for _, value in swaps]),
             RecordingScope([*self._rewritten, *_of_keras(self.variables, weights)], fixed=True),
         ):
             loss, _ = self._function()

@@ -34,7 +34,7 @@ class AdaSGD(TrialOptimizer):
         smoothing_exponent: η in the discount factor γ_k = 1 − k^−η, in [0.5, 1). Defaults to 0.8.
         shrink_factor: η_α, by which the line search shrinks a step, in (0, 1). Defaults to 0.5.
         local_phase_start: The share of the run after which the local phase begins. 0 means from
-            the start, which suits convex problems, and 1 means never. Defaults to 0.6.
+            the start, as in the paper's quadratics, and 1 means never. Defaults to 0.6.
         total_steps: The length of the run. Defaults to None, which takes it from `fit`. Outside
             `fit` the run then stays in the global phase, unless `local_phase_start` is 0.
         min_learning_rate: A lower bound on the step size. Defaults to None.

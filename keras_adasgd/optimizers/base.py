@@ -139,11 +139,17 @@ class TrialOptimizer(RestorableOptimizer):
                 "`variables` must be a list of at least one `keras.Variable`, or `tf.Variable` on "
                 "TensorFlow. Build a model before taking its `trainable_variables`."
             )
+        listed = list({id(variable): variable for variable in listed}.values())
         backend.check_distribution()
+        if not self.built and backend.replica_count() > 1:
+            raise ValueError(
+                "One replica cannot make the optimizer's state for all. Call "
+                "`optimizer.build(variables)` inside `strategy.scope()` before the first step."
+            )
         policy = keras.config.dtype_policy()
         batch = BatchLoss(
             lambda: (loss_fn(), ()),
-            list({id(variable): variable for variable in listed}.values()),
+            listed,
             compute_dtypes=[policy.compute_dtype] if policy.name.startswith("mixed") else [],
             loss_scale=self.loss_scale_factor,
         )

@@ -1,5 +1,6 @@
 """The training step."""
 
+import contextlib
 import warnings
 from typing import Any
 
@@ -10,9 +11,6 @@ from keras_adasgd.backend import Tensor
 from keras_adasgd.objective import effects
 from keras_adasgd.objective.batch_loss import BatchLoss
 from keras_adasgd.optimizers.base import TrialOptimizer
-
-# Layers that hand their weights to code outside Keras.
-_FOREIGN_LAYERS = (keras.layers.TFSMLayer, keras.layers.TorchModuleWrapper)
 
 
 def unwrapped(optimizer: object) -> TrialOptimizer | None:
@@ -69,8 +67,13 @@ def _step(model: keras.Model, data: Any) -> dict[str, Tensor]:
 
     if not model.optimizer.built:
         # Layers may still have weights to make, which a gradient can only be asked for afterwards.
-        with effects.RecordingScope(), backend.without_gradients():
-            forward()
+        # A scope forbids some ways of making them, and a graph needs none: TensorFlow throws away
+        # a trace that made variables, as this one is about to.
+        eager = backend.is_on_host(size)
+        with effects.RecordingScope() if eager else contextlib.nullcontext():
+            model.compute_metrics(x, y, forward()[1], sample_weight)
+        with backend.outside_graph():
+            model.optimizer.build(model.trainable_weights)
 
     variables = model.trainable_weights
     if not variables:
@@ -78,9 +81,6 @@ def _step(model: keras.Model, data: Any) -> dict[str, Tensor]:
         loss, y_pred = forward()
         return _update_metrics(model, loss, size, (x, y, y_pred, sample_weight))
 
-    if not model.optimizer.built:
-        with backend.outside_graph():
-            model.optimizer.build(variables)
     optimizer: Any = unwrapped(model.optimizer)
     scaler = None if model.optimizer is optimizer else model.optimizer
     loss_scale = optimizer.loss_scale_factor
@@ -95,12 +95,7 @@ def _step(model: keras.Model, data: Any) -> dict[str, Tensor]:
         compute_dtypes={layer.compute_dtype for layer in layers if _holds_weights(layer)},
         loss_scale=loss_scale,
         share=share,
-        foreign={
-            id(weight)
-            for layer in layers
-            if isinstance(layer, _FOREIGN_LAYERS)
-            for weight in layer.trainable_weights
-        },
+        state=model.non_trainable_variables,
     )
     step_logs = optimizer._take_step(batch, weightless=weightless, scaler=scaler)
 

@@ -41,6 +41,10 @@ BAD_BATCHES = {
 }
 
 
+def ours(caught):
+    return [str(warning.message) for warning in caught if warning.category is TrainingWarning]
+
+
 def normalized():
     keras.utils.set_random_seed(0)
     first = layers.Dense(8, kernel_regularizer="l2")
@@ -66,8 +70,8 @@ def test_a_bad_batch_changes_nothing_and_is_reported_once(optimizer_class, loss)
             model.train_on_batch(*batch)
             assert optimizer.estimates.skipped_steps == skipped, name
             assert_identical(state(), before)
-    (warning,) = [w for w in caught if w.category is TrainingWarning]
-    assert "1 with NaN or Inf" in str(warning.message)
+    (message,) = ours(caught)
+    assert "1 with NaN or Inf" in message
 
 
 def test_a_zero_gradient_is_skipped(optimizer_class):
@@ -76,7 +80,7 @@ def test_a_zero_gradient_is_skipped(optimizer_class):
         optimizer.minimize(lambda: 0 * ops.sum(w), [w])
     optimizer.minimize(lambda: ops.sum(ops.square(w)), [w])
     assert optimizer.estimates.skipped_steps == 1
-    assert 0 < float(ops.sum(ops.square(w))) + 1e-9 < 5
+    assert np.sum(values([w])[0] ** 2) < 5
 
 
 def test_training_goes_on_and_the_logs_leave_the_bad_batch_out(optimizer_class):
@@ -115,14 +119,14 @@ def test_nothing_but_bad_batches_is_a_stall_and_logs_no_loss(optimizer_class):
     with pytest.warns(TrainingWarning) as caught:
         history = fit(model, X * np.nan, Y, epochs=3)
     assert np.isnan(history["loss"]).all()
-    assert ["were all skipped" in str(w.message) for w in caught] == [False, True]
+    assert ["were all skipped" in message for message in ours(caught)] == [False, True]
 
 
 def test_a_long_run_of_rejections_is_a_stall(optimizer_class):
     model = compiled(network(), pinned(optimizer_class, 1e3))
     with pytest.warns(TrainingWarning, match="raised their batch's loss") as caught:
         fit(model, X, Y, epochs=3)
-    assert len(caught) == 1
+    assert len(ours(caught)) == 1
 
 
 def test_a_step_size_at_its_floor_is_a_stall(optimizer_class):

@@ -194,3 +194,44 @@ def test_the_step_uses_no_host_function_and_only_operations_with_gpu_kernels(opt
     if "GPU" not in devices("AddV2"):
         pytest.skip("this build of TensorFlow lists no GPU kernels")
     assert [op for op in used if not devices(op) & {"GPU", "DEFAULT"}] == []
+
+
+@tensorflow_only
+@pytest.mark.parametrize("nesting", ["function", "loop"])
+def test_graphs_nested_in_a_layer_get_the_same_step(optimizer_class, nesting):
+    import tensorflow as tf
+
+    class Block(keras.Model):
+        def __init__(self, nested):
+            super().__init__()
+            self.body = stateful_network()
+            self.body.layers[0].kernel.regularizer = keras.regularizers.L2(0.01)
+            self.nested = nested
+            self.in_function = tf.function(lambda x: self.body(x, training=True))
+
+        def call(self, x):
+            if not self.nested:
+                return self.body(x, training=True)
+            if nesting == "function":
+                return self.in_function(x)
+            return tf.map_fn(lambda part: self.body(part, training=True), x[None])[0]
+
+    runs = []
+    for nested in (True, False):
+        model = compiled(Block(nested), optimizer_class())
+        history = fit(model, epochs=2)
+        runs.append([*values(model.variables), history["loss"], history["learning_rate"]])
+    assert_close(*runs, 1e-3)
+
+
+@tensorflow_only
+def test_a_stateful_layer_that_builds_on_its_first_batch(optimizer_class):
+    runs = []
+    for optimizer in (pinned(optimizer_class), stock(optimizer_class)):
+        keras.utils.set_random_seed(0)
+        model = Subclassed()
+        model.hidden = layers.SimpleRNN(2, stateful=True)
+        x, y = regression()
+        fit(compiled(model, optimizer), x[..., None], y)
+        runs.append(model.get_weights())
+    assert_close(*runs)
