@@ -4,9 +4,9 @@ import keras
 import numpy as np
 import pytest
 
-from keras_adasgd import AdaSGD
+from keras_adasgd import AdaAdam, AdaSGD
 
-OPTIMIZERS = [AdaSGD]
+OPTIMIZERS = [AdaSGD, AdaAdam]
 BACKEND = keras.backend.backend()
 
 tensorflow_only = pytest.mark.skipif(BACKEND != "tensorflow", reason="needs TensorFlow")

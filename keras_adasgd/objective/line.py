@@ -61,6 +61,16 @@ class Line:
         )
         return trial, destination
 
+    def trial_if(self, wanted: Tensor, step_size: Tensor) -> Trial:
+        """`trial(step_size)` if `wanted`. Otherwise a trial of all zeros, at no cost."""
+        blank = Trial(*[backend.zeros_like(step_size)] * len(Trial._fields))
+        # A loop of one turn or none: unlike a branch, it may sum over replicas.
+        return backend.while_loop(
+            lambda state: state[0],
+            lambda state: (~state[0], self.trial(step_size)[0]),
+            (wanted, blank),
+        )[1]
+
     def search(
         self, wanted: Tensor, guess: Tensor, shrink_factor: float, bounds: Bounds
     ) -> search.Found:

@@ -63,7 +63,8 @@ def test_a_schedule_that_scales_the_mere_guess_is_pointed_out(optimizer_class):
 
 
 def test_learning_rate_is_the_size_of_the_next_step(optimizer_class):
-    w, optimizer = keras.Variable([3.0]), optimizer_class(max_learning_rate=0.05)
+    # AdaAdam's warm-up comes on top, and is over after a tenth of the run.
+    w, optimizer = keras.Variable([3.0]), optimizer_class(max_learning_rate=0.05, total_steps=10)
     twin, same = keras.Variable([3.0]), stock(optimizer_class)
 
     def step():

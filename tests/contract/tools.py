@@ -4,6 +4,7 @@ import keras
 import numpy as np
 from keras import layers
 
+from tests.plain_adaadam import PlainAdaAdam
 from tests.support import to_numpy
 
 
@@ -51,7 +52,7 @@ def stock(optimizer_class, rate=0.01, **options):
     """The optimizer of Keras that takes the same steps as `pinned`."""
     if optimizer_class.__name__ == "AdaSGD":
         return keras.optimizers.SGD(rate, **options)
-    return keras.optimizers.Adam(rate, epsilon=1e-12, **options)
+    return PlainAdaAdam(rate, **options)
 
 
 def values(variables):

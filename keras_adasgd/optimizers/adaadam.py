@@ -1,0 +1,248 @@
+"""Our extension of the paper's method, with momentum and diagonal scaling."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import keras
+
+from keras_adasgd import backend, keras_private, vectors
+from keras_adasgd.backend import Tensor, Variable, where
+from keras_adasgd.objective.line import Direction, Line, constrained
+from keras_adasgd.optimizers import options
+from keras_adasgd.optimizers.base import Step, TrialOptimizer
+from keras_adasgd.rules import agreement, moments, pacing
+from keras_adasgd.rules.bounds import Bounds
+from keras_adasgd.rules.health import Outcome
+from keras_adasgd.rules.smoothing import smooth
+
+
+class _Gradient(NamedTuple):
+    """A batch's gradient after clipping, and how it enters the moments."""
+
+    parts: vectors.Vector
+    first_weight: Tensor
+    second_weight: Tensor
+    epsilon: Tensor
+
+    def means(self, slots: Sequence[Variable]) -> list[Tensor]:
+        """The new m."""
+        return _blended(slots, self.parts, self.first_weight)
+
+    def mean_squares(self, slots: Sequence[Variable]) -> list[Tensor]:
+        """The new v."""
+        squares = [vectors.mapped(lambda g: g * g, part) for part in self.parts]
+        return _blended(slots, squares, self.second_weight)
+
+    def divided(self, part: vectors.Part, mean_square: Tensor) -> vectors.Part:
+        """P times a part."""
+        root = backend.sqrt(vectors.matching(part, mean_square))
+        return vectors.mapped(lambda x: x / (root + backend.cast(self.epsilon, root.dtype)), part)
+
+
+@keras.saving.register_keras_serializable(package="keras_adasgd")
+class AdaAdam(TrialOptimizer):
+    """Adam that measures its own step size. The one to choose for neural networks.
+
+    Now and then a step along the scaled gradient is tried on its own batch and on the next. The
+    more the two agree on its curvature, the longer the steps that momentum can take. A guard keeps
+    the step size small beside the weights, and it falls to 0 towards the end of the run. This rule
+    is not in the paper of Köhne, Kreis, Schiela and Herzog, whose trials it uses.
+
+    ```python
+    model.compile(optimizer=AdaAdam(), loss="mse")
+    model.fit(x, y, epochs=10)
+    ```
+
+    Args:
+        learning_rate: Only the first guess of the initial search. Defaults to 0.001.
+        smoothing_exponent: η in the discount factor γ_k = 1 − k^−η of the curvatures and of the
+            squared gradients, in [0.5, 1). Defaults to 0.8.
+        shrink_factor: η_α, by which the line search shrinks a trial, in (0, 1). Defaults to 0.5.
+        local_phase_start: The share of the run after which the step size falls linearly to 0.
+            0 means from the start, and 1 means never. Defaults to 0.6.
+        total_steps: The length of the run. Defaults to None, which takes it from `fit`. Outside
+            `fit` there is then no local phase, unless `local_phase_start` is 0.
+        min_learning_rate: A lower bound on the step size. Defaults to None.
+        max_learning_rate: An upper bound on the step size. Defaults to None.
+        **kwargs: The options of `keras.optimizers.Optimizer`, but for
+            `gradient_accumulation_steps`. `weight_decay` is decoupled, as in `AdamW`.
+    """
+
+    def __init__(
+        self,
+        learning_rate: float = 0.001,
+        *,
+        smoothing_exponent: float = 0.8,
+        shrink_factor: float = 0.5,
+        local_phase_start: float = 0.6,
+        total_steps: int | None = None,
+        min_learning_rate: float | None = None,
+        max_learning_rate: float | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(
+            learning_rate=learning_rate,
+            smoothing_exponent=smoothing_exponent,
+            shrink_factor=shrink_factor,
+            local_phase_start=local_phase_start,
+            total_steps=total_steps,
+            min_learning_rate=min_learning_rate,
+            max_learning_rate=max_learning_rate,
+            **kwargs,
+        )
+
+    def _initial_state(self, step_size: float) -> agreement.State:
+        return agreement.State(curvature=1 / step_size)
+
+    def _add_slots(self, variables: Sequence[Variable]) -> None:
+        self._means = self._wide_slots(variables, "mean")
+        self._mean_squares = self._wide_slots(variables, "mean_square")
+        self._directions = self._wide_slots(variables, "direction")
+
+    def _describe(self, state: agreement.State) -> dict[str, float]:
+        return {"curvature": state.curvature, "squared_gradient_norm": state.squared_gradient_norm}
+
+    def _update(self, step: Step, state: agreement.State) -> tuple[agreement.State, Outcome]:
+        state, gradient, fresh = self._admit(step, state)
+        asked = step.honoured(where(fresh, 0, self._step_size(step, state, step.position)))
+        own = step.usable & ((state.wait <= 0) | agreement.is_reckless(state, asked))
+        shared = step.usable & state.paired & ~own
+
+        direction, weight_size = self._direction(step, state, gradient, own, shared)
+        state = state._replace(direction_norm=direction.squared_norm)
+        line = Line(step.batch, direction)
+        # The user's bounds are on the step, and a trial is not one.
+        searches = fresh & (direction.squared_norm > 0)
+        found = line.search(searches, 1 / state.curvature, self._shrink_factor, Bounds())
+        state = state._replace(curvature=where(fresh, 1 / found.step_size, state.curvature))
+        size = where(shared, state.trial_size, agreement.trial_size(state, asked))
+        trial = line.trial_if(own | shared, size)
+        state = agreement.seeded(state, fresh, trial, weight_size)
+
+        rejected = own & ~trial.succeeded
+        step_size = self._step_size(step, state, step.position)
+        length, steps = (backend.cast(n, step.batch.dtype) for n in (step.length, state.steps))
+        warmed = step.honoured(step_size) * pacing.warm_up(steps, length)
+        self._move(step, gradient, self._bounds.clip(warmed), rejected)
+
+        exponent = self._smoothing_exponent
+        after_own = agreement.observe_own(state, trial, weight_size, exponent, self._shrink_factor)
+        after_shared = agreement.observe_shared(state, trial, exponent)
+        state = _chosen(own, after_own, _chosen(shared, after_shared, state))
+        state = agreement.advance(state, own)
+        return state, Outcome(
+            used=step.usable,
+            rejected=rejected,
+            visible=own & (trial.decrease > trial.tolerance),
+            noisy=found.noisy,
+            step_size=step_size,
+            next_step_size=self._step_size(step, state, step.position + 1),
+        )
+
+    def _admit(
+        self, step: Step, state: agreement.State
+    ) -> tuple[agreement.State, _Gradient, Tensor]:
+        """Clip and weigh the gradient. Also returns whether everything starts anew with it."""
+        batch, squared_norm = step.batch, step.squared_norm
+        parts = options.clipped(self, batch.gradients, squared_norm)
+        if options.clips(self):
+            squared_norm = vectors.squared_norm(parts, batch.dtype)
+        fresh = step.usable & agreement.is_fresh(state, step.restart, squared_norm)
+        state = agreement.restarted(state, step.restart, fresh)
+
+        second_weight = agreement.second_weight(state, self._smoothing_exponent)
+        mean_squared_norm = smooth(state.squared_gradient_norm, squared_norm, second_weight)
+        gradient = _Gradient(
+            [vectors.mapped(vectors.widened, part) for part in parts],
+            agreement.first_weight(state),
+            second_weight,
+            moments.epsilon(mean_squared_norm, _entries(batch.weights)),
+        )
+        return state._replace(squared_gradient_norm=mean_squared_norm), gradient, fresh
+
+    def _direction(
+        self, step: Step, state: agreement.State, gradient: _Gradient, own: Tensor, shared: Tensor
+    ) -> tuple[Direction, Tensor]:
+        """The direction to try and the weights' size. Steps without a trial compute neither."""
+        batch = step.batch
+        slots = [self._directions[slot] for slot in step.slots]
+
+        def new() -> list[Tensor]:
+            mean_squares = gradient.mean_squares([self._mean_squares[i] for i in step.slots])
+            return [
+                vectors.dense(gradient.divided(part, mean_square), mean_square)
+                for part, mean_square in zip(gradient.parts, mean_squares, strict=True)
+            ]
+
+        parts = backend.cond(own, new, lambda: [backend.read(slot) for slot in slots])
+        for slot, part in zip(slots, parts, strict=True):
+            slot.assign(part)
+
+        zero = backend.zeros_like(state.curvature)
+        slope = backend.cond(
+            own | shared, lambda: vectors.inner(batch.gradients, parts, batch.dtype), lambda: zero
+        )
+
+        def of_own() -> tuple[Tensor, Tensor]:
+            clips = options.clips(self)
+            norm = vectors.inner(gradient.parts, parts, batch.dtype) if clips else slope
+            mean_square = vectors.squared_norm(batch.weights, batch.dtype) / _entries(parts)
+            return norm, backend.sqrt(mean_square)
+
+        norm, size = backend.cond(own, of_own, lambda: (state.direction_norm, state.weight_size))
+        return Direction(parts, slope, norm), size
+
+    def _step_size(self, step: Step, state: agreement.State, position: Tensor) -> Tensor:
+        position, length = (backend.cast(n, step.batch.dtype) for n in (position, step.length))
+        decay = pacing.decay(position, length, self._plan.local_phase_start)
+        return self._bounds.clip(agreement.step_size(state, length) * decay)
+
+    def _move(self, step: Step, gradient: _Gradient, step_size: Tensor, rejected: Tensor) -> None:
+        """Add the gradient to the moments and, unless rejected, take the step."""
+        batch = step.batch
+        means = [self._means[slot] for slot in step.slots]
+        mean_squares = [self._mean_squares[slot] for slot in step.slots]
+        backend.assign_if(
+            step.usable,
+            means + mean_squares,
+            lambda: gradient.means(means) + gradient.mean_squares(mean_squares),
+        )
+        of_mean, of_newest = (
+            -step_size * share for share in (1 - moments.NEWEST_SHARE, moments.NEWEST_SHARE)
+        )
+
+        def moved(index: int) -> Tensor:
+            pull = vectors.added(
+                vectors.scaled(backend.read(means[index]), of_mean),
+                vectors.scaled(gradient.parts[index], of_newest),
+            )
+            change = gradient.divided(pull, backend.read(mean_squares[index]))
+            weight = batch.weights[index]
+            if self.weight_decay and keras_private.uses_weight_decay(self, batch.variables[index]):
+                change = change + vectors.scaled(weight, -step_size * self.weight_decay)
+            return vectors.added(weight, change)
+
+        backend.assign_if(
+            step.usable & ~rejected,
+            batch.variables,
+            lambda: constrained(batch, [moved(index) for index in range(len(means))]),
+        )
+
+
+def _blended(slots: Sequence[Variable], parts: vectors.Vector, weight: Tensor) -> list[Tensor]:
+    kept = 1 - weight
+    return [
+        vectors.added(vectors.scaled(backend.read(slot), kept), vectors.scaled(part, weight))
+        for slot, part in zip(slots, parts, strict=True)
+    ]
+
+
+def _entries(tensors: Sequence[Tensor]) -> int:
+    return sum(math.prod(tensor.shape) for tensor in tensors)
+
+
+def _chosen(condition: Tensor, a: agreement.State, b: agreement.State) -> agreement.State:
+    return agreement.State(
+        *(x if x is y else where(condition, x, y) for x, y in zip(a, b, strict=True))
+    )
