@@ -6,16 +6,18 @@ our optimizers. Unlike a subclass or an attribute on the model, this keeps stock
 saved files, and survives loading, pickling and `clone_model`.
 """
 
+import contextlib
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import keras
 
-from keras_adasgd import keras_private
+from keras_adasgd import backend, keras_private
 from keras_adasgd.training.mixin import AdaSGDMixin, unwrapped
 from keras_adasgd.training.run_length import RunLength, optimizers_of
+from keras_adasgd.training.safekeeping import Safekeeping
 
 Method = Callable[..., Any]
 STEP_LOGS = ("learning_rate", "rejection_rate")
@@ -29,21 +31,35 @@ def _fit(stock: Method, model: keras.Model, *args: Any, **kwargs: Any) -> Any:
     call = inspect.signature(stock).bind(model, *args, **kwargs)
     call.apply_defaults()
     given = call.arguments
-    added = [RunLength(o, given["epochs"], given["steps_per_epoch"]) for o in optimizers_of(model)]
-    # Ours come first, so that the user's callbacks find the logs complete.
-    callbacks = given["callbacks"]
-    if not isinstance(callbacks, keras.callbacks.CallbackList):
-        given["callbacks"] = added + (keras.tree.flatten(callbacks) if callbacks else [])
-        return stock(*call.args, **call.kwargs)
+    added: list[keras.callbacks.Callback] = [
+        RunLength(optimizer, given["epochs"], given["steps_per_epoch"])
+        for optimizer in optimizers_of(model)
+    ]
+    safekeeping = Safekeeping()
+    if backend.NAME == "jax":
+        added.append(safekeeping)
+    try:
+        with _preceded(given["callbacks"], added, model) as callbacks:
+            given["callbacks"] = callbacks
+            return stock(*call.args, **call.kwargs)
+    finally:
+        safekeeping.refill()
 
-    for callback in added:
+
+@contextlib.contextmanager
+def _preceded(callbacks: Any, ours: list[Any], model: keras.Model) -> Iterator[Any]:
+    """The user's callbacks after ours, so that they find the logs complete."""
+    if not isinstance(callbacks, keras.callbacks.CallbackList):
+        yield ours + (keras.tree.flatten(callbacks) if callbacks else [])
+        return
+    for callback in ours:
         callback.set_model(model)
         callback.set_params({"steps": (callbacks.params or {}).get("steps")})
-    callbacks.callbacks[:0] = added
+    callbacks.callbacks[:0] = ours
     try:
-        return stock(*call.args, **call.kwargs)
+        yield callbacks
     finally:
-        del callbacks.callbacks[: len(added)]
+        del callbacks.callbacks[: len(ours)]
 
 
 def _train_on_batch(stock: Method, model: keras.Model, *args: Any, **kwargs: Any) -> Any:

@@ -34,7 +34,8 @@ class AdaSGDMixin:
     def train_step(self: Any, *args: Any, **kwargs: Any) -> Any:
         """Takes `(data)`, or `(state, data)` on JAX, like Keras's own."""
         if unwrapped(self.optimizer) is None:
-            return super().train_step(*args, **kwargs)
+            stock: Any = super()
+            return stock.train_step(*args, **kwargs)
         step = _stateless_step if backend.NAME == "jax" else _step
         return step(self, *args, **kwargs)
 

@@ -86,6 +86,15 @@ class RunLength(keras.callbacks.Callback):
 
 
 def optimizers_of(model: keras.Model) -> list[TrialOptimizer]:
-    """Ours among the model's attributes. A GAN keeps two there, beside `model.optimizer`."""
-    found = [unwrapped(value) for value in (model.optimizer, *vars(model).values())]
-    return list({id(optimizer): optimizer for optimizer in found if optimizer is not None}.values())
+    """Ours among the model's attributes, where a GAN keeps two, and inside any wrapper there."""
+    seen: dict[int, keras.Optimizer] = {}
+    waiting = [model.optimizer, *vars(model).values()]
+    while waiting:
+        value = waiting.pop()
+        if isinstance(value, list | tuple | dict):
+            items = value.values() if isinstance(value, dict) else value
+            waiting += [item for item in items if isinstance(item, keras.Optimizer)]
+        elif isinstance(value, keras.Optimizer) and id(value) not in seen:
+            seen[id(value)] = value
+            waiting += vars(value).values()
+    return [optimizer for optimizer in seen.values() if isinstance(optimizer, TrialOptimizer)]

@@ -80,6 +80,15 @@ def test_a_wrapper_that_hides_the_optimizer(optimizer_class):
     assert_identical(model.get_weights(), before)
 
 
+@pytest.mark.skipif(not hasattr(keras.optimizers, "MultiOptimizer"), reason="needs a later Keras")
+def test_keras_own_wrapper_for_several_optimizers(optimizer_class):
+    both = keras.optimizers.OptimizerMap(optimizer_class(), {".*bias": keras.optimizers.SGD()})
+    model = compiled(network(), keras.optimizers.MultiOptimizer(both))
+    with pytest.raises(ValueError, match="itself to `compile`"):
+        fit(model)
+    assert all(np.isfinite(weight).all() for weight in model.get_weights())
+
+
 def test_what_tf_keras_prints_of_the_optimizer_names_the_fix(optimizer_class, monkeypatch):
     assert "Keras 3" not in f"{optimizer_class()}"
     monkeypatch.setitem(sys.modules, "tf_keras", sys)

@@ -1,0 +1,209 @@
+"""On several devices, the run is that of one device."""
+
+import functools
+import json
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import keras
+import numpy as np
+import pytest
+from keras import layers
+
+from keras_adasgd import TrainingWarning
+from tests.contract.tools import (
+    assert_close,
+    assert_identical,
+    compiled,
+    fit,
+    learned,
+    network,
+    regression,
+)
+from tests.support import BACKEND, OPTIMIZERS, tensorflow_only
+
+ROOT = Path(__file__).parents[2]
+
+
+@functools.cache  # The collective operations of two strategies in one process would collide.
+def mirrored():
+    import tensorflow as tf
+
+    return tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
+
+
+def ragged_batches(x, y):
+    """Even, uneven between two replicas, and too small for the second to get anything."""
+    import tensorflow as tf
+
+    ends = [16, 32, 43, 59, 60]
+    data = tf.data.Dataset.from_tensor_slices(([0, *ends[:-1]], ends))
+    return data.map(lambda start, end: (tf.constant(x)[start:end], tf.constant(y)[start:end]))
+
+
+def embedded():
+    keras.utils.set_random_seed(0)
+    stack = [layers.Embedding(5, 2), layers.Flatten(), layers.Dense(1)]
+    return keras.Sequential([keras.Input((4,), dtype="int32"), *stack])
+
+
+@tensorflow_only
+@pytest.mark.parametrize("problem", ["dense", "embedding"])
+def test_mirrored_replicas_follow_the_one_device_run(optimizer_class, problem):
+    import tensorflow as tf
+
+    x, y = regression()
+    if problem == "embedding":
+        x = (abs(x) * 2).astype("int32").clip(0, 4)
+    runs, strategy = [], mirrored()
+    for scope in (tf.distribute.get_strategy().scope(), strategy.scope()):
+        with scope:
+            if problem == "dense":
+                model = network(kernel_regularizer="l2")
+                compiled(
+                    model, optimizer_class(global_clipnorm=2.0, use_ema=True, ema_momentum=0.5)
+                )
+            else:
+                model = compiled(embedded(), optimizer_class())
+        history = fit(model, ragged_batches(x, y), epochs=3, shuffle=False)
+        runs.append([*model.get_weights(), learned(model.optimizer), history["loss"]])
+    assert_close(*runs, 2e-3)
+    for variable in [*model.trainable_variables, *model.optimizer.variables]:
+        first, second = strategy.experimental_local_results(variable.value)
+        assert_identical([first.numpy()], [second.numpy()])
+
+
+@tensorflow_only
+def test_one_replicas_bad_batch_is_skipped_by_all_and_an_empty_one_spoils_nothing(optimizer_class):
+    x, y = regression()
+    x[30] = np.nan
+    with mirrored().scope():
+        model = network(layers.BatchNormalization(), layers.Dropout(0.1))
+        compiled(model, keras.optimizers.LossScaleOptimizer(optimizer_class(), initial_scale=4.0))
+    with pytest.warns(TrainingWarning, match="1 with NaN"):
+        history = fit(model, ragged_batches(x, y), shuffle=False)
+    assert model.optimizer.inner_optimizer.estimates.skipped_steps == 1
+    assert all(np.isfinite(value).all() for value in [*model.get_weights(), history["loss"]])
+
+
+def loop_over_minimize(strategy, optimizer_class):
+    import tensorflow as tf
+
+    with strategy.scope():
+        model, optimizer = network(), optimizer_class(total_steps=8)
+        model.set_weights([np.sin(np.arange(w.size)).reshape(w.shape) for w in model.get_weights()])
+        optimizer.build(model.trainable_variables)
+
+    def replica_step(x, y):
+        def loss():
+            return tf.reduce_sum((model(x) - y) ** 2) / 16  # The replicas' losses are summed.
+
+        optimizer.minimize(loss, model.trainable_variables)
+
+    step = tf.function(lambda batch: strategy.run(replica_step, args=batch), autograph=False)
+    data = tf.data.Dataset.from_tensor_slices(regression()).batch(16).repeat(2)
+    for batch in strategy.experimental_distribute_dataset(data):
+        step(batch)
+    return model.get_weights()
+
+
+def work(folder):
+    """Runs in each worker's process."""
+    import tensorflow as tf
+
+    strategy = tf.distribute.MultiWorkerMirroredStrategy()
+    for kind in OPTIMIZERS:
+        name = f"{kind.__name__}{strategy.cluster_resolver.task_id}.npz"
+        np.savez(Path(folder) / name, *loop_over_minimize(strategy, kind))
+
+
+def free_ports(count):
+    sockets = [socket.create_server(("127.0.0.1", 0)) for _ in range(count)]
+    ports = [server.getsockname()[1] for server in sockets]
+    for server in sockets:
+        server.close()
+    return ports
+
+
+@tensorflow_only
+def test_two_worker_processes_follow_the_one_device_run(tmp_path):
+    import tensorflow as tf
+
+    cluster = {"worker": [f"127.0.0.1:{port}" for port in free_ports(2)]}
+    program = f"import sys, {__name__} as t; t.work(sys.argv[1])"
+    workers = []
+    for index in range(2):
+        config = json.dumps({"cluster": cluster, "task": {"type": "worker", "index": index}})
+        environment = os.environ | {"TF_CONFIG": config, "no_grpc_proxy": "127.0.0.1"}
+        command = [sys.executable, "-c", program, tmp_path]
+        workers.append(subprocess.Popen(command, cwd=ROOT, env=environment))
+    try:
+        assert [worker.wait(timeout=300) for worker in workers] == [0, 0]
+    finally:
+        for worker in workers:
+            worker.kill()
+    for kind in OPTIMIZERS:
+        first, second = (
+            list(np.load(tmp_path / f"{kind.__name__}{i}.npz").values()) for i in (0, 1)
+        )
+        assert_identical(first, second)
+        assert_close(first, loop_over_minimize(tf.distribute.get_strategy(), kind), 1e-3)
+
+
+@tensorflow_only
+def test_replicas_ask_for_a_built_optimizer(optimizer_class):
+    strategy = mirrored()
+    with strategy.scope():
+        w, optimizer = keras.Variable(1.0), optimizer_class()
+    with pytest.raises(ValueError, match=r"inside `strategy\.scope"):
+        strategy.run(lambda: optimizer.minimize(lambda: w * w, [w]))
+
+
+@tensorflow_only
+def test_parameter_servers_are_refused(optimizer_class, monkeypatch):
+    import tensorflow as tf
+
+    w, optimizer = tf.Variable(1.0), optimizer_class()
+    # Never initialized, so that it contacts no cluster.
+    strategy = object.__new__(tf.distribute.ParameterServerStrategy)
+    monkeypatch.setattr(tf.distribute, "get_strategy", lambda: strategy)
+    with pytest.raises(ValueError, match="Use a synchronous strategy"):
+        optimizer.minimize(lambda: w * w, [w])
+
+
+@pytest.mark.skipif(BACKEND != "jax", reason="needs JAX")
+@pytest.mark.parametrize("kind", ["data", "model"])
+def test_jax_distributions_follow_the_one_device_run(optimizer_class, kind):
+    def trained():
+        model = compiled(network(layers.BatchNormalization(), name="hidden"), optimizer_class())
+        history = fit(model, epochs=3)
+        return model, [*model.get_weights(), learned(model.optimizer), history["loss"]]
+
+    _, expected = trained()
+    distribution = keras.distribution.DataParallel()
+    if kind == "model":
+        mesh = keras.distribution.DeviceMesh(
+            (2, 2), ["batch", "model"], keras.distribution.list_devices()
+        )
+        layouts = keras.distribution.LayoutMap(mesh)
+        layouts[".*hidden/kernel"] = (None, "model")
+        distribution = keras.distribution.ModelParallel(layout_map=layouts, batch_dim_name="batch")
+    with distribution.scope():
+        model, got = trained()
+    sharding = model.weights[0].value.sharding
+    assert (len(sharding.device_set), sharding.is_fully_replicated) == (4, kind == "data")
+    assert_close(got, expected, 2e-3)
+
+
+@pytest.mark.skipif(BACKEND != "torch", reason="needs PyTorch")
+def test_several_pytorch_processes_are_refused(optimizer_class, monkeypatch):
+    import torch
+
+    model = compiled(network(), optimizer_class())
+    monkeypatch.setattr(torch.distributed, "is_initialized", lambda: True)
+    monkeypatch.setattr(torch.distributed, "get_world_size", lambda: 2)
+    with pytest.raises(ValueError, match="Train on one device"):
+        model.train_step(regression())
