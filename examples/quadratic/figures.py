@@ -57,8 +57,9 @@ def draw_scenario(scenario: Scenario, results: Sequence[Result]) -> Figure:
         Line2D([], [], color=colour, lw=5, label=f"L/μ = {result.condition:,}")
         for result, colour in zip(results, COLOURS, strict=False)
     ] + [
-        Line2D([], [], color="black", linestyle=style, label=label)
-        for style, label in (("-", OURS), ("--", f"{EXACT}; true values"), (":", theory))
+        Line2D([], [], color="black", linestyle="-", label=OURS),
+        Line2D([], [], color="black", linestyle="--", label=f"{EXACT}; true values"),
+        Line2D([], [], color="black", linestyle=":", label=theory),
     ]
     figure.legend(handles=handles, loc="outside lower center", ncols=4, frameon=False)
     return figure
