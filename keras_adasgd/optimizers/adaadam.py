@@ -123,14 +123,14 @@ class AdaAdam(TrialOptimizer):
         rejected = own & ~trial.succeeded
         step_size = self._step_size(step, state, step.position)
         length, steps = (backend.cast(n, step.batch.dtype) for n in (step.length, state.steps))
-        warmed = step.honoured(step_size) * pacing.warm_up(steps, length)
-        self._move(step, gradient, self._bounds.clip(warmed), rejected)
+        warmed = self._bounds.clip(step.honoured(step_size) * pacing.warm_up(steps, length))
+        self._move(step, gradient, warmed, rejected)
 
         exponent = self._smoothing_exponent
         after_own = agreement.observe_own(state, trial, weight_size, exponent, self._shrink_factor)
         after_shared = agreement.observe_shared(state, trial, exponent)
         state = _chosen(own, after_own, _chosen(shared, after_shared, state))
-        state = agreement.advance(state, own)
+        state = agreement.advance(state, where(rejected, 0, warmed), own)
         return state, Outcome(
             used=step.usable,
             rejected=rejected,

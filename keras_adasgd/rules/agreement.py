@@ -9,7 +9,7 @@ from typing import NamedTuple
 from keras_adasgd import backend
 from keras_adasgd.backend import Tensor, where
 from keras_adasgd.rules import moments, pacing
-from keras_adasgd.rules.bounds import Bounds
+from keras_adasgd.rules.bounds import CEILING, Bounds
 from keras_adasgd.rules.smoothing import observation_weight, smooth
 from keras_adasgd.rules.trial import Trial
 
@@ -44,6 +44,7 @@ class State(NamedTuple):
     wait: Tensor = 0  # Steps until the next own trial.
     paired: Tensor = False  # This step owes the shared trial.
     retrying: Tensor = False  # The last own trial was extreme.
+    squared_steps: Tensor = 0.0  # The sum of the squared sizes of the steps taken.
 
 
 def first_weight(state: State) -> Tensor:
@@ -68,6 +69,7 @@ def restarted(state: State, restart: Tensor, fresh: Tensor) -> State:
     restart = restart | fresh
     return state._replace(
         shared_curvature=where(fresh, 0, state.shared_curvature),
+        squared_steps=where(fresh, 0, state.squared_steps),
         age=where(fresh, 0, state.age),
         steps=where(restart, 0, state.steps),
         count=where(fresh, 0, where(restart, backend.minimum(state.count, 1), state.count)),
@@ -131,8 +133,10 @@ def observe_shared(state: State, trial: Trial, exponent: float) -> State:
     return state._replace(shared_curvature=where(informative, smoothed, state.shared_curvature))
 
 
-def advance(state: State, trial_was_own: Tensor) -> State:
+def advance(state: State, taken: Tensor, trial_was_own: Tensor) -> State:
+    """Count a step of the size `taken`, which is 0 if it was rejected."""
     return state._replace(
+        squared_steps=backend.minimum(state.squared_steps + taken * taken, CEILING),
         age=state.age + 1,
         steps=state.steps + 1,
         wait=state.wait - 1,
@@ -149,12 +153,22 @@ def step_size(state: State, length: Tensor) -> Tensor:
     limit = moments.stability_limit(first_weight(state))
     by_curvature = 1 / state.curvature / (caution * (1 - agreement) ** 2 + agreement / limit)
 
-    # Noise makes weights grow too, and a guard that followed that growth would feed it.
-    growth = backend.minimum(backend.maximum(state.weight_size / state.first_size, 1), GROWTH)
-    size = state.first_size * growth ** (agreement**4)
     horizon = backend.maximum(age, pacing.expected_length(length))
-    by_size = size * backend.minimum(WANDER / backend.sqrt(horizon), STRIDE)
+    by_size = _trusted_size(state, agreement) * backend.minimum(
+        WANDER / backend.sqrt(horizon), STRIDE
+    )
     return Bounds().clip(backend.minimum(by_curvature, by_size))
+
+
+def _trusted_size(state: State, agreement: Tensor) -> Tensor:
+    """The weights' size, without the growth that may be noise: a guard that followed it feeds it.
+
+    Growth counts as far as batches agree, or as far as it outruns a random walk of the same steps.
+    """
+    growth = backend.maximum(state.weight_size / state.first_size, 1)
+    agreed = state.first_size * growth ** (agreement**4)
+    outrun = backend.sqrt(backend.maximum(state.weight_size**2 - 2 * state.squared_steps, 0))
+    return backend.minimum(backend.maximum(agreed, outrun), GROWTH * state.first_size)
 
 
 def _without_momentum(state: State, step_size: Tensor) -> Tensor:

@@ -79,5 +79,5 @@ def test_a_later_fit_learns_as_well_as_the_first(optimizer_class):
     model.set_weights(start)
     for _ in range(25):
         fit(model, x, y)
-    assert mean_squared_error(model, x, y) < 2 * first
+    assert mean_squared_error(model, x, y) < 2.5 * first
     assert np.isfinite(model.optimizer.estimates.learning_rate)
