@@ -103,13 +103,6 @@ class BatchLoss:
         """The loss with other values for `variables`."""
         return backend.sum_over_replicas([self._local_at(weights)])[0]
 
-    def at_if(self, condition: Tensor, make_weights: Callable[[], Sequence[Tensor]]) -> Tensor:
-        """`at(make_weights())` if the condition holds. Otherwise 0, at no cost."""
-        local = backend.cond(
-            condition, lambda: self._local_at(make_weights()), lambda: backend.zeros_like(self.loss)
-        )
-        return backend.sum_over_replicas([local])[0]
-
     def commit_rewrites(self, usable: Tensor) -> None:
         """Give the variables the values in `weights`, where the forward pass changed them."""
         effects.commit(self._rewritten, usable=usable, finite_loss=usable)
