@@ -220,7 +220,9 @@ class AdaAdam(TrialOptimizer):
             change = gradient.divided(pull, backend.read(mean_squares[index]))
             weight = batch.weights[index]
             if self.weight_decay and keras_private.uses_weight_decay(self, batch.variables[index]):
-                change = change + vectors.scaled(weight, -step_size * self.weight_decay)
+                change = vectors.added(
+                    change, vectors.scaled(weight, -step_size * self.weight_decay)
+                )
             return vectors.added(weight, change)
 
         backend.assign_if(
