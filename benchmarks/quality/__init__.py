@@ -1,0 +1,1 @@
+"""How well each optimizer trains twelve small models: `python -m benchmarks.quality --help`."""

@@ -1,0 +1,88 @@
+"""The optimizers in the table, and the runs that each one's figure is made of."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from operator import attrgetter
+from typing import NamedTuple
+
+import keras
+
+from benchmarks.quality import peers
+from benchmarks.quality.results import Key, Outcome
+from benchmarks.quality.tasks import Task
+from benchmarks.quality.tuning import tune
+
+
+@dataclass(frozen=True)
+class Contender:
+    """An optimizer and the way its rate is chosen.
+
+    Attributes:
+        name: Its name on the command line, and that of its file of results.
+        make: Builds it for a run of the given number of steps.
+        guess: Gives the middle of a task's first grid. None if it is not tuned.
+    """
+
+    name: str
+    label: str
+    make: Callable[[int], keras.optimizers.Optimizer]
+    guess: Callable[[Task], float] | None = None
+    tuned_on_all_seeds: bool = False
+
+
+class Figure(NamedTuple):
+    """The runs of all seeds at the chosen rate."""
+
+    rate: float | None
+    outcomes: list[Outcome]
+
+
+def _ours(class_name: str) -> Callable[[int], keras.optimizers.Optimizer]:
+    def make(steps: int) -> keras.optimizers.Optimizer:
+        import keras_adasgd
+
+        return getattr(keras_adasgd, class_name)(total_steps=steps)
+
+    return make
+
+
+TUNED_ADAM = Contender(
+    "adam_tuned", "Adam, tuned", peers.CosineAdam, attrgetter("adam_guess"), tuned_on_all_seeds=True
+)
+ADA_ADAM = Contender("adaadam", "AdaAdam()", _ours("AdaAdam"))
+ADA_SGD = Contender("adasgd", "AdaSGD()", _ours("AdaSGD"))
+DEFAULT_ADAM = Contender("adam_default", "Adam()", lambda steps: keras.optimizers.Adam())
+PRODIGY = Contender("prodigy", "Prodigy", peers.Prodigy)
+SCHEDULE_FREE = Contender(
+    "schedule_free", "Schedule-Free, tuned", peers.ScheduleFree, attrgetter("adam_guess")
+)
+TUNED_SGD = Contender("sgd_tuned", "SGD, tuned", peers.CosineSGD, attrgetter("sgd_guess"))
+
+CONTENDERS = {
+    contender.name: contender
+    for contender in (
+        TUNED_ADAM,
+        ADA_ADAM,
+        ADA_SGD,
+        DEFAULT_ADAM,
+        PRODIGY,
+        SCHEDULE_FREE,
+        TUNED_SGD,
+    )
+}
+COMPARED = [contender for contender in CONTENDERS.values() if contender is not TUNED_ADAM]
+
+
+def measure(
+    contender: Contender, task: Task, seeds: Sequence[int], outcome: Callable[[Key], Outcome]
+) -> Figure:
+    """Choose the rate and collect its runs. `outcome` may train, or only look a run up."""
+    rate = None
+    if contender.guess is not None:
+        rate = tune(
+            lambda rate, seed: outcome(Key(task.name, rate, seed)).validation_loss,
+            contender.guess(task),
+            seeds,
+            on_all_seeds=contender.tuned_on_all_seeds,
+        )
+    return Figure(rate, [outcome(Key(task.name, rate, seed)) for seed in seeds])

@@ -1,0 +1,86 @@
+"""The networks that are trained from scratch. Classifiers return logits."""
+
+import keras
+from keras import layers
+
+from benchmarks.quality import data
+
+
+def mlp(*widths: int, activation: str = "relu", dropout: float = 0.0) -> keras.Model:
+    """Dense layers of the given widths, from the input's to the linear output's."""
+    inputs, *hidden, outputs = widths
+    stack = [keras.Input((inputs,))]
+    for width in hidden:
+        stack.append(layers.Dense(width, activation))
+        if dropout:
+            stack.append(layers.Dropout(dropout))
+    return keras.Sequential([*stack, layers.Dense(outputs)])
+
+
+def autoencoder() -> keras.Model:
+    return keras.Sequential(
+        [
+            keras.Input((196,)),
+            layers.Dense(64, "relu"),
+            layers.Dense(16),
+            layers.Dense(64, "relu"),
+            layers.Dense(196, "sigmoid"),
+        ]
+    )
+
+
+class AddPosition(layers.Layer):
+    """Adds a learned vector to each position of a sequence."""
+
+    def build(self, input_shape: tuple[int, ...]) -> None:
+        self.positions = self.add_weight(shape=input_shape[1:], initializer="uniform")
+
+    def call(self, inputs: keras.KerasTensor) -> keras.KerasTensor:
+        return inputs + self.positions
+
+
+def transformer(width: int = 32, blocks: int = 2, heads: int = 2) -> keras.Model:
+    """A causal transformer over characters, normalized before each branch."""
+    codes = keras.Input((data.CONTEXT,), dtype="int32")
+    stream = AddPosition()(layers.Embedding(data.CHARACTERS, width)(codes))
+    for _ in range(blocks):
+        normalized = layers.LayerNormalization()(stream)
+        attention = layers.MultiHeadAttention(heads, width // heads)
+        stream = stream + attention(normalized, normalized, use_causal_mask=True)
+        hidden = layers.Dense(2 * width, "relu")(layers.LayerNormalization()(stream))
+        stream = stream + layers.Dense(width)(hidden)
+    return keras.Model(codes, layers.Dense(data.CHARACTERS)(layers.LayerNormalization()(stream)))
+
+
+def bag_of_words() -> keras.Model:
+    return keras.Sequential(
+        [
+            keras.Input((data.DEFINITION_WORDS,), dtype="int32"),
+            layers.Embedding(data.VOCABULARY, 24),
+            layers.GlobalAveragePooling1D(),
+            layers.Dense(data.NOUN_CATEGORIES),
+        ]
+    )
+
+
+def cnn() -> keras.Model:
+    stack = [keras.Input((784,)), layers.Reshape((28, 28, 1))]
+    for filters in (8, 16):
+        stack += [
+            layers.Conv2D(filters, 3, strides=2, padding="same", use_bias=False),
+            # At the default of 0.99 a short run would be judged by stale statistics.
+            layers.BatchNormalization(momentum=0.9),
+            layers.ReLU(),
+        ]
+    return keras.Sequential([*stack, layers.Flatten(), layers.Dense(10)])
+
+
+def gru() -> keras.Model:
+    return keras.Sequential(
+        [
+            keras.Input((data.CONTEXT,), dtype="int32"),
+            layers.Embedding(data.CHARACTERS, 16),
+            layers.GRU(64, return_sequences=True),
+            layers.Dense(data.CHARACTERS),
+        ]
+    )

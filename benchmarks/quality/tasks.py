@@ -1,0 +1,163 @@
+"""The twelve tasks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import keras
+
+from benchmarks.quality import data, minilm, models
+
+
+@dataclass(frozen=True)
+class Task:
+    """A model, its data and the length of its run.
+
+    Attributes:
+        regression: The loss is the mean squared error if true, else the cross-entropy.
+        set_aside: No constant of our optimizers may be chosen on this task. It only confirms.
+        adam_guess: The middle of the first grid of Adam and Schedule-Free. The grid extends
+            itself, so a poor guess only costs time.
+        sgd_guess: The same for SGD.
+    """
+
+    name: str
+    description: str
+    load_data: Callable[[], data.Splits]
+    build_model: Callable[[], keras.Model]
+    batch_size: int
+    steps: int
+    regression: bool = False
+    set_aside: bool = False
+    adam_guess: float = 1e-2
+    sgd_guess: float = 1e-1
+
+    def make_loss(self) -> keras.losses.Loss:
+        if self.regression:
+            return keras.losses.MeanSquaredError()
+        return keras.losses.SparseCategoricalCrossentropy(from_logits=True)
+
+
+DEVELOPMENT = (
+    Task(
+        "softmax",
+        "Softmax regression, Fashion-MNIST",
+        data.fashion_mnist,
+        partial(models.mlp, 784, 10),
+        batch_size=128,
+        steps=2000,
+    ),
+    Task(
+        "mlp_long",
+        "MLP 64-32, Fashion-MNIST at 14 × 14",
+        partial(data.fashion_mnist, 14),
+        partial(models.mlp, 196, 64, 32, 10),
+        batch_size=32,
+        steps=20_000,
+        adam_guess=3e-3,
+        sgd_guess=3e-2,
+    ),
+    Task(
+        "mlp_large_batch",
+        "MLP 128-64, Fashion-MNIST at 14 × 14",
+        partial(data.fashion_mnist, 14),
+        partial(models.mlp, 196, 128, 64, 10),
+        batch_size=1000,
+        steps=500,
+    ),
+    Task(
+        "autoencoder",
+        "Autoencoder 64-16-64, Fashion-MNIST at 14 × 14",
+        data.fashion_mnist_reconstruction,
+        models.autoencoder,
+        batch_size=128,
+        steps=1000,
+        regression=True,
+        sgd_guess=10.0,
+    ),
+    Task(
+        "transformer",
+        "Character transformer, glosses of WordNet's nouns",
+        partial(data.gloss_characters, "noun"),
+        models.transformer,
+        batch_size=16,
+        steps=1000,
+    ),
+    Task(
+        "embeddings",
+        "Bag of word embeddings, categories of WordNet's nouns",
+        data.noun_words,
+        models.bag_of_words,
+        batch_size=64,
+        steps=3000,
+        sgd_guess=1.0,
+    ),
+    Task(
+        "tabular",
+        "MLP 64-64, prices of diamonds, nothing scaled",
+        data.diamonds,
+        partial(models.mlp, 9, 64, 64, 1),
+        batch_size=64,
+        steps=5000,
+        regression=True,
+        adam_guess=3e-2,
+        sgd_guess=1e-7,
+    ),
+    Task(
+        "smooth_fit",
+        "Tanh MLP 32-32, a smooth surface, full batch",
+        data.smooth_surface,
+        partial(models.mlp, 2, 32, 32, 1, activation="tanh"),
+        batch_size=400,
+        steps=3000,
+        regression=True,
+        adam_guess=3e-2,
+    ),
+)
+
+SET_ASIDE = (
+    Task(
+        "cnn",
+        "CNN with BatchNorm, Fashion-MNIST",
+        data.fashion_mnist,
+        models.cnn,
+        batch_size=64,
+        steps=800,
+        set_aside=True,
+    ),
+    Task(
+        "gru",
+        "Character GRU, glosses of WordNet's verbs",
+        partial(data.gloss_characters, "verb"),
+        models.gru,
+        batch_size=32,
+        steps=800,
+        set_aside=True,
+        adam_guess=3e-2,
+        sgd_guess=1.0,
+    ),
+    Task(
+        "digits_dropout",
+        "MLP 128-64 with dropout, handwritten digits",
+        data.digits,
+        partial(models.mlp, 64, 128, 64, 10, dropout=0.3),
+        batch_size=8,
+        steps=3000,
+        set_aside=True,
+        adam_guess=3e-3,
+        sgd_guess=3e-2,
+    ),
+    Task(
+        "fine_tuning",
+        "Two layers of pretrained MiniLM, categories of WordNet's nouns",
+        minilm.load_data,
+        minilm.build_model,
+        batch_size=8,
+        steps=200,
+        set_aside=True,
+        adam_guess=1e-3,
+        sgd_guess=3e-2,
+    ),
+)
+
+TASKS = {task.name: task for task in DEVELOPMENT + SET_ASIDE}
