@@ -56,7 +56,7 @@ def test_default_run_reports_and_records_the_estimates(tmp_path, capsys):
     assert output.endswith(f"Test accuracy after epoch 5: {history[-1]['test_accuracy']:.2%}\n")
 
 
-@pytest.mark.parametrize("optimizer", ["adam", "adasgd"])
+@pytest.mark.parametrize("optimizer", ["adam", "adasgd", "adaadam"])
 def test_resumed_run_continues_like_an_unbroken_one(optimizer, tmp_path, monkeypatch, capsys):
     flags = ["--optimizer", optimizer, "--epochs", "5", "--output"]
     main([*flags, "unbroken"])
