@@ -15,7 +15,8 @@ class PlainAdaAdam(keras.optimizers.Optimizer):
 
     def update_step(self, gradient, variable, learning_rate):
         index = self._get_variable_index(variable)
-        gradient = ops.convert_to_tensor(gradient, sparse=False)
+        if hasattr(gradient, "dense_shape"):  # An embedding's, on TensorFlow.
+            gradient = ops.scatter(gradient.indices[:, None], gradient.values, variable.shape)
         count = ops.cast(self.iterations + 1, variable.dtype)
         first, second = ops.maximum(count**-0.5, 0.05), ops.maximum(count**-0.8, 0.001)
         mean = (1 - first) * self.means[index] + first * gradient
