@@ -8,7 +8,7 @@ from benchmarks.quality.scores import Scores
 from benchmarks.quality.tasks import TASKS
 
 LARGEST_SHOWN = 3.0
-TICKS = (0.1, 0.2, 0.3, 0.5, 0.8, 1.0, 1.2, 1.5, 2.0)
+TICKS = (0.1, 0.2, 0.4, 0.6, 0.8, 1.0, 1.2, 1.5, 2.0)
 ROW_HEIGHT = 0.6
 
 
