@@ -3,8 +3,16 @@
 It goes through Keras's own `apply`, so clipping, decay, averages and constraints are Keras's.
 """
 
+import math
+
 import keras
 from keras import ops
+
+
+def dense(gradient, variable):
+    if hasattr(gradient, "dense_shape"):  # An embedding's, on TensorFlow.
+        return ops.scatter(gradient.indices[:, None], gradient.values, variable.shape)
+    return gradient
 
 
 class PlainAdaAdam(keras.optimizers.Optimizer):
@@ -12,16 +20,25 @@ class PlainAdaAdam(keras.optimizers.Optimizer):
         super().build(variables)
         self.means = [self.add_variable_from_reference(v, "mean") for v in variables]
         self.squares = [self.add_variable_from_reference(v, "square") for v in variables]
+        self.mean_norm = self.add_variable((), name="mean_squared_norm")
+
+    def _backend_update_step(self, grads, trainable_variables, learning_rate):
+        """Sees all the clipped gradients at once, which ε needs."""
+        grads = list(map(dense, grads, trainable_variables))
+        second = ops.maximum(ops.cast(self.iterations + 1, "float32") ** -0.8, 0.001)
+        norm = sum(ops.sum(gradient * gradient) for gradient in grads)
+        self.mean_norm.assign((1 - second) * self.mean_norm + second * norm)
+        self.size = sum(math.prod(variable.shape) for variable in trainable_variables)
+        super()._backend_update_step(grads, trainable_variables, learning_rate)
 
     def update_step(self, gradient, variable, learning_rate):
         index = self._get_variable_index(variable)
-        if hasattr(gradient, "dense_shape"):  # An embedding's, on TensorFlow.
-            gradient = ops.scatter(gradient.indices[:, None], gradient.values, variable.shape)
         count = ops.cast(self.iterations + 1, variable.dtype)
         first, second = ops.maximum(count**-0.5, 0.05), ops.maximum(count**-0.8, 0.001)
         mean = (1 - first) * self.means[index] + first * gradient
         square = (1 - second) * self.squares[index] + second * gradient * gradient
         self.assign(self.means[index], mean)
         self.assign(self.squares[index], square)
-        direction = (0.975 * mean + 0.025 * gradient) / (ops.sqrt(square) + 1e-7)
+        epsilon = 1e-6 * ops.sqrt(self.mean_norm / self.size)
+        direction = (0.975 * mean + 0.025 * gradient) / (ops.sqrt(square) + epsilon)
         self.assign_sub(variable, ops.cast(learning_rate, variable.dtype) * direction)

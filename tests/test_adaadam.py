@@ -84,8 +84,9 @@ class Bench:
         x, y = x.astype("float32"), y.astype("float32")
         for rows in generator.integers(len(x), size=(steps, batch_size)):
             self.step(x[rows], y[rows], mix)
+        x, y, mix = map(ops.convert_to_tensor, (x, y, mix))
         alive = (to_numpy(self.hidden(x)) > 0).any(axis=0).mean()
-        return float(self.loss(x, y, mix)), alive
+        return float(to_numpy(self.loss(x, y, mix))), alive
 
 
 @pytest.fixture(scope="module")

@@ -105,6 +105,8 @@ class AdaAdam(TrialOptimizer):
 
     def _update(self, step: Step, state: agreement.State) -> tuple[agreement.State, Outcome]:
         state, gradient, fresh = self._admit(step, state)
+        unwarmed = where(step.restart | fresh, step.written, state.unwarmed)
+        state = state._replace(unwarmed=unwarmed)
         asked = step.honoured(where(fresh, 0, self._step_size(step, state, step.position)))
         own = step.usable & ((state.wait <= 0) | agreement.is_reckless(state, asked))
         shared = step.usable & state.paired & ~own
@@ -122,15 +124,14 @@ class AdaAdam(TrialOptimizer):
 
         rejected = own & ~trial.succeeded
         step_size = self._step_size(step, state, step.position)
-        length, steps = (backend.cast(n, step.batch.dtype) for n in (step.length, state.steps))
-        warmed = self._bounds.clip(step.honoured(step_size) * pacing.warm_up(steps, length))
-        self._move(step, gradient, warmed, rejected)
+        taken = step.honoured(step_size)
+        self._move(step, gradient, taken, rejected)
 
         exponent = self._smoothing_exponent
         after_own = agreement.observe_own(state, trial, weight_size, exponent, self._shrink_factor)
         after_shared = agreement.observe_shared(state, trial, exponent)
         state = _chosen(own, after_own, _chosen(shared, after_shared, state))
-        state = agreement.advance(state, where(rejected, 0, warmed), own)
+        state = agreement.advance(state, where(rejected, 0, taken), own)
         return state, Outcome(
             used=step.usable,
             rejected=rejected,
@@ -194,9 +195,14 @@ class AdaAdam(TrialOptimizer):
         return Direction(parts, slope, norm), size
 
     def _step_size(self, step: Step, state: agreement.State, position: Tensor) -> Tensor:
-        position, length = (backend.cast(n, step.batch.dtype) for n in (position, step.length))
+        position, length, steps = (
+            backend.cast(n, step.batch.dtype) for n in (position, step.length, state.steps)
+        )
         decay = pacing.decay(position, length, self._plan.local_phase_start)
-        return self._bounds.clip(agreement.step_size(state, length) * decay)
+        warm_up = where(state.unwarmed, 1, pacing.warm_up(steps, length))
+        size = self._bounds.clip(agreement.step_size(state, length) * decay)
+        # Exactly the floor means a stall, which a warm-up below it is not. `honoured` clips again.
+        return where(size > self._bounds.lower, size * warm_up, size)
 
     def _move(self, step: Step, gradient: _Gradient, step_size: Tensor, rejected: Tensor) -> None:
         """Add the gradient to the moments and, unless rejected, take the step."""

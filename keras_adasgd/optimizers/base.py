@@ -34,6 +34,7 @@ class Step:
         position: The steps of this run so far. It may pass `length`.
         length: The steps of the whole run, or 0 if that is unknown.
         local: The step is in the local phase.
+        written: A learning rate was written from outside for this step.
         honoured: Maps the rule's own step size to the one to take, given the bounds and any
             learning rate that was written from outside.
     """
@@ -46,6 +47,7 @@ class Step:
     position: Tensor
     length: Tensor
     local: Tensor
+    written: Tensor
     honoured: Callable[[Tensor], Tensor]
 
 
@@ -275,6 +277,7 @@ class TrialOptimizer(RestorableOptimizer):
                 position=progress.position,
                 length=self._plan.length(progress),
                 local=self._plan.is_local(progress),
+                written=override.was_written(outside, rate),
                 honoured=lambda own: override.step_size(outside, rate, own, self._bounds),
             )
             batch.commit_rewrites(verdict.usable)
@@ -297,6 +300,13 @@ class TrialOptimizer(RestorableOptimizer):
             rejections = backend.cast(progress.epoch_rejections, "float32")
             rejection_rate = rejections / backend.cast(progress.epoch_steps, "float32")
             return {"learning_rate": next_rate, "rejection_rate": rejection_rate}
+
+    def _end_fit(self) -> None:
+        self._run.write_on_host(self._plan.after_fit(self._run.read_on_host()))
+        # A rate written after the last epoch is relative to this run's steps, not the next's.
+        if self.built and self._health.read_on_host().used:
+            rate = self.estimates.learning_rate
+            self._override.write_on_host(override.settled(self._override.read_on_host(), rate))
 
     def _report(self) -> None:
         """Warn of whatever has gone wrong and has not been told yet."""
@@ -333,7 +343,7 @@ class TrialOptimizer(RestorableOptimizer):
     ) -> None:
         # Falling to the floor is what the local phase is for, and equal bounds ask for it.
         has_range = self._bounds.lower < self._bounds.upper
-        at_floor = (outcome.next_step_size <= self._bounds.lower) & ~step.local & has_range
+        at_floor = (outcome.next_step_size == self._bounds.lower) & ~step.local & has_range
         self._health.write(
             health.advance(
                 self._health.read(), verdict, outcome, overflow=overflow, at_floor=at_floor

@@ -45,6 +45,7 @@ class State(NamedTuple):
     paired: Tensor = False  # This step owes the shared trial.
     retrying: Tensor = False  # The last own trial was extreme.
     squared_steps: Tensor = 0.0  # The sum of the squared sizes of the steps taken.
+    unwarmed: Tensor = False  # A rate written for the run's first step replaced the warm-up.
 
 
 def first_weight(state: State) -> Tensor:

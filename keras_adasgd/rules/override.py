@@ -17,16 +17,25 @@ class State(NamedTuple):
     published: Tensor = 0.0  # What the optimizer itself last wrote to `learning_rate`.
 
 
-def _was_written(state: State, learning_rate: Tensor) -> Tensor:
+def was_written(state: State, learning_rate: Tensor) -> Tensor:
     return (learning_rate != state.published) & (learning_rate >= 0) & (learning_rate <= CEILING)
 
 
 def multiplier(state: State, learning_rate: Tensor, own: Tensor) -> Tensor:
     ratio = backend.minimum(learning_rate / own, CEILING)
-    return backend.where(_was_written(state, learning_rate) & (own > 0), ratio, state.multiplier)
+    return backend.where(was_written(state, learning_rate) & (own > 0), ratio, state.multiplier)
 
 
 def step_size(state: State, learning_rate: Tensor, own: Tensor, bounds: Bounds) -> Tensor:
     """The step size to take when the rule asks for `own`."""
-    written = _was_written(state, learning_rate)
+    written = was_written(state, learning_rate)
     return bounds.clip(backend.where(written, learning_rate, state.multiplier * own))
+
+
+def settled(state: State, learning_rate: float) -> State:
+    """On the host: turn a rate that no step has used yet into the multiplier."""
+    if state.published > 0 and was_written(state, learning_rate):
+        return State(
+            min(state.multiplier * learning_rate / state.published, CEILING), learning_rate
+        )
+    return state

@@ -10,7 +10,7 @@ from keras_adasgd.optimizers.base import TrialOptimizer
 from keras_adasgd.optimizers.diagnosis import TrainingWarning
 from keras_adasgd.training.mixin import unwrapped
 
-# A rate that is set before the first step, and turns out below this share of ours, is an accident.
+# A rate set before a run's first step that is below this share of ours may be a slip.
 SUSPICIOUS_MULTIPLIER = 0.1
 
 
@@ -48,7 +48,7 @@ class RunLength(keras.callbacks.Callback):
                 state, min(epoch * steps, length), length, first_of_fit=self._epochs_seen == 0
             )
         )
-        self._before = self._optimizer.estimates
+        self._before, self._restarts = self._optimizer.estimates, record.read_on_host().restart
 
     def on_epoch_end(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
         model, optimizer = self.model, self._optimizer
@@ -70,19 +70,19 @@ class RunLength(keras.callbacks.Callback):
                 logs["loss"] = math.nan  # The mean of no batches, which Keras gives as 0.
         optimizer._report()
 
-        if self._before.steps == 0 and 0 < estimates.multiplier < SUSPICIOUS_MULTIPLIER:
+        lowest = SUSPICIOUS_MULTIPLIER * self._before.multiplier
+        if self._restarts and 0 < estimates.multiplier < lowest:
             warnings.warn(
                 f"A learning rate set in the first epoch is {estimates.multiplier:.2g} times "
-                f"{type(optimizer).__name__}'s own, and that ratio lasts. Before the first step "
-                "`learning_rate` is only a guess, so a schedule that scales the rate it is given "
-                "should leave epoch 0 unchanged.",
+                f"{type(optimizer).__name__}'s own, and that ratio lasts. Before a run's first "
+                "step `learning_rate` is only a guess, so a schedule that scales the rate it is "
+                "given should leave epoch 0 unchanged.",
                 TrainingWarning,
                 stacklevel=2,
             )
 
     def on_train_end(self, logs: dict[str, Any] | None = None) -> None:
-        record = self._optimizer._run
-        record.write_on_host(self._optimizer._plan.after_fit(record.read_on_host()))
+        self._optimizer._end_fit()
 
 
 def optimizers_of(model: keras.Model) -> list[TrialOptimizer]:

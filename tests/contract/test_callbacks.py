@@ -34,8 +34,10 @@ def test_reduce_on_plateau_lasts_as_a_multiplier(optimizer_class):
     model = compiled(network(), optimizer_class())
     reduce = callbacks.ReduceLROnPlateau("loss", factor=0.5, patience=1, min_delta=1e9)
     fit(model, epochs=4, callbacks=[reduce])
-    # The reductions after the second and third epoch. No step has followed the fourth's.
-    assert model.optimizer.estimates.multiplier == pytest.approx(0.25, rel=1e-5)
+    assert model.optimizer.estimates.multiplier == pytest.approx(0.125, rel=1e-5)
+    # The last reduction was of the finished run's tiny step, which must not pin the next run.
+    fit(model)
+    assert model.optimizer.estimates.multiplier == pytest.approx(0.125, rel=1e-5)
 
 
 @pytest.mark.filterwarnings("ignore:A learning rate set")
@@ -63,17 +65,23 @@ def test_a_schedule_that_scales_the_mere_guess_is_pointed_out(optimizer_class):
 
 
 def test_learning_rate_is_the_size_of_the_next_step(optimizer_class):
-    # AdaAdam's warm-up comes on top, and is over after a tenth of the run.
-    w, optimizer = keras.Variable([3.0]), optimizer_class(max_learning_rate=0.05, total_steps=10)
+    w, optimizer = keras.Variable([3.0]), optimizer_class(max_learning_rate=0.05)
     twin, same = keras.Variable([3.0]), stock(optimizer_class)
 
     def step():
         optimizer.minimize(lambda: ops.sum(ops.square(w)), [w])
 
-    optimizer.learning_rate = 0.01
-    for _ in range(4):
-        same.learning_rate = float(to_numpy(optimizer.learning_rate))
+    def stock_step(rate):
+        same.learning_rate = rate
         same.apply([2 * twin.value], [twin])
+
+    step()  # The initial search, whose size is not known beforehand.
+    stock_step(1.0)
+    twin.assign(w)
+    for number in range(5):
+        if number == 2:
+            optimizer.learning_rate = 0.002
+        stock_step(float(to_numpy(optimizer.learning_rate)))
         step()
         assert to_numpy(w) == pytest.approx(to_numpy(twin), rel=1e-5)
 

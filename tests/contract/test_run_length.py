@@ -79,5 +79,7 @@ def test_a_later_fit_learns_as_well_as_the_first(optimizer_class):
     model.set_weights(start)
     for _ in range(25):
         fit(model, x, y)
-    assert mean_squared_error(model, x, y) < 2.5 * first
+    # AdaAdam warms up and decays in each of these 16-step runs.
+    allowed = {"AdaSGD": 2, "AdaAdam": 2.5}[optimizer_class.__name__]
+    assert mean_squared_error(model, x, y) < allowed * first
     assert np.isfinite(model.optimizer.estimates.learning_rate)
