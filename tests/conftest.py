@@ -1,3 +1,5 @@
+import gc
+
 import keras
 import pytest
 
@@ -43,3 +45,7 @@ def pytest_configure():
         jax.config.update("jax_num_cpu_devices", 4)
         # The tests compile hundreds of tiny steps, and run each a few times.
         jax.config.update("jax_disable_most_optimizations", True)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Or every collection walks the frameworks' million objects again.

@@ -11,6 +11,7 @@ import keras
 from keras_adasgd.backend.types import Nesting, Tensor, Variable
 
 State = TypeVar("State")
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 isfinite = jnp.isfinite
 sqrt = jnp.sqrt
@@ -35,6 +36,10 @@ def add_all(tensors: Sequence[Tensor]) -> Tensor:
 
 def sum_of_squares(tensor: Tensor) -> Tensor:
     return jnp.sum(jnp.square(tensor))
+
+
+def traced_once(function: Function) -> Function:
+    return function
 
 
 def is_variable(candidate: object) -> bool:

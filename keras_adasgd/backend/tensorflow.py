@@ -1,6 +1,9 @@
 """TensorFlow, with `tf.distribute`."""
 
 import contextlib
+import dataclasses
+import functools
+import typing
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -10,6 +13,7 @@ import tensorflow as tf
 from keras_adasgd.backend.types import Nesting, Rows, Tensor, Variable
 
 State = TypeVar("State")
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Elementwise. One operand may be a Python number, which takes the other's dtype.
 isfinite = tf.math.is_finite
@@ -53,6 +57,32 @@ def constant(value: Any, dtype: Any) -> Tensor:
 
 def sum_of_squares(tensor: Tensor) -> Tensor:
     return 2 * tf.nn.l2_loss(tensor)  # One pass, and no temporary.
+
+
+def traced_once(function: Function) -> Function:
+    """Decorates a pure function of scalars, whose many operations are slow to trace.
+
+    Its positional arguments that are floats or dataclasses are settings. All others are tensors, or
+    records of them.
+    """
+
+    @functools.lru_cache(maxsize=64)
+    def traced(settings: tuple[Any, ...]) -> Callable[..., Any]:
+        def call(*tensors: Any, **named: Any) -> Any:
+            pairs = zip(tensors, settings, strict=True)
+            return function(*(t if setting is None else setting for t, setting in pairs), **named)
+
+        return tf.function(call, autograph=False)
+
+    @functools.wraps(function)
+    def wrapper(*args: Any, **named: Any) -> Any:
+        settings = tuple(
+            arg if isinstance(arg, float) or dataclasses.is_dataclass(arg) else None for arg in args
+        )
+        tensors = (arg if s is None else None for arg, s in zip(args, settings, strict=True))
+        return traced(settings)(*tensors, **named)
+
+    return typing.cast(Function, wrapper)
 
 
 def is_variable(candidate: object) -> bool:

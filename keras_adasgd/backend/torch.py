@@ -10,6 +10,7 @@ import torch
 from keras_adasgd.backend.types import Nesting, Tensor, Variable
 
 State = TypeVar("State")
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 isfinite = torch.isfinite
 sqrt = torch.sqrt
@@ -47,6 +48,10 @@ def add_all(tensors: Sequence[Tensor]) -> Tensor:
 def sum_of_squares(tensor: Tensor) -> Tensor:
     flat = tensor.reshape(-1)
     return torch.dot(flat, flat)
+
+
+def traced_once(function: Function) -> Function:
+    return function
 
 
 def is_variable(candidate: object) -> bool:

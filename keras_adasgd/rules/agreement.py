@@ -65,6 +65,7 @@ def is_fresh(state: State, restart: Tensor, squared_norm: Tensor) -> Tensor:
     return (state.squared_gradient_norm == 0) | (restart & other_scale)
 
 
+@backend.traced_once
 def restarted(state: State, restart: Tensor, fresh: Tensor) -> State:
     """Make trials frequent and weighty again at a restart. Forget the past only if `fresh`."""
     restart = restart | fresh
@@ -80,6 +81,7 @@ def restarted(state: State, restart: Tensor, fresh: Tensor) -> State:
     )
 
 
+@backend.traced_once
 def seeded(state: State, fresh: Tensor, trial: Trial, weight_size: Tensor) -> State:
     """If `fresh`, take the weights' scale from the trial that follows the initial search."""
     # A loss that curves towards a minimum tells how far the weights have to go at least. One that
@@ -100,12 +102,14 @@ def is_reckless(state: State, step_size: Tensor) -> Tensor:
     return _without_momentum(state, step_size) * state.curvature > 2
 
 
+@backend.traced_once
 def trial_size(state: State, step_size: Tensor) -> Tensor:
     """That of an own trial: 1/L, unless the step is reckless and has to prove itself."""
     reckless = is_reckless(state, step_size)
     return where(reckless, _without_momentum(state, step_size), 1 / state.curvature)
 
 
+@backend.traced_once
 def observe_own(
     state: State, trial: Trial, weight_size: Tensor, exponent: float, shrink_factor: float
 ) -> State:
@@ -127,6 +131,7 @@ def observe_own(
     )
 
 
+@backend.traced_once
 def observe_shared(state: State, trial: Trial, exponent: float) -> State:
     """Learn from a trial of the last batch's direction on this batch."""
     smoothed = smooth(state.shared_curvature, _observation(state, trial), _weight(state, exponent))
@@ -145,6 +150,7 @@ def advance(state: State, taken: Tensor, trial_was_own: Tensor) -> State:
     )
 
 
+@backend.traced_once
 def step_size(state: State, length: Tensor) -> Tensor:
     """The step size before warm-up and decay, in a run of this length, or of 0 if unknown."""
     age = backend.minimum(backend.cast(state.age, state.curvature.dtype) + 1, OLD)

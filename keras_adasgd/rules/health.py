@@ -49,6 +49,7 @@ class State(NamedTuple):
         return self.non_finite + self.empty + self.outliers + self.overflows + self.indefinite
 
 
+@backend.traced_once
 def advance(
     state: State, verdict: Verdict, outcome: Outcome, *, overflow: Tensor, at_floor: Tensor
 ) -> State:

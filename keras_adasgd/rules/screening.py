@@ -46,6 +46,7 @@ class Verdict(NamedTuple):
     new_scale: Tensor  # The estimates so far belong to other data.
 
 
+@backend.traced_once
 def screen(state: State, signals: Signals) -> tuple[State, Verdict]:
     gradient = backend.sqrt(signals.squared_gradient_norm)
     statistics = backend.sqrt(signals.squared_statistics_change)

@@ -72,7 +72,9 @@ def assert_identical(got, expected):
 def learned(optimizer):
     """The estimates, without the counters."""
     estimates = optimizer.estimates
-    return np.array([estimates.learning_rate, *estimates[2:5]])
+    names = ["learning_rate", "curvature", "squared_gradient_norm"]
+    names += ["variance"] if type(optimizer).__name__ == "AdaSGD" else []
+    return np.array([getattr(estimates, name) for name in names])
 
 
 def mean_squared_error(model, x, y):
