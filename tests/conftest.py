@@ -49,3 +49,4 @@ def pytest_configure():
 
 def pytest_collection_finish():
     gc.freeze()  # Or every collection walks the frameworks' million objects again.
+    gc.set_threshold(100_000)  # Tracing makes many objects and little garbage.

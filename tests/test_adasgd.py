@@ -38,9 +38,14 @@ def test_two_steps_by_hand():
     assert optimizer.estimates[:5] == pytest.approx((step_size, 1, curvature, variance, norm))
 
 
+class AtLeast(keras.constraints.Constraint):
+    def __call__(self, w):
+        return ops.maximum(w, 0.9)
+
+
 @pytest.mark.parametrize(
     ("options", "constraint"),
-    [({"clipvalue": 0.5}, None), ({}, lambda w: ops.maximum(w, 0.9))],
+    [({"clipvalue": 0.5}, None), ({}, AtLeast())],
     ids=["clipped", "constrained"],
 )
 def test_curvature_is_measured_along_the_real_displacement(options, constraint):

@@ -76,7 +76,7 @@ def traced_once(function: Function) -> Function:
 
     @functools.wraps(function)
     def wrapper(*args: Any, **named: Any) -> Any:
-        settings = tuple(
+        settings: tuple[Any, ...] = tuple(
             arg if isinstance(arg, float) or dataclasses.is_dataclass(arg) else None for arg in args
         )
         tensors = (arg if s is None else None for arg, s in zip(args, settings, strict=True))

@@ -122,9 +122,11 @@ class AdaAdam(TrialOptimizer):
         trial = line.trial_if(own | shared, size)
         state = agreement.seeded(state, fresh, trial, weight_size)
 
-        rejected = own & ~trial.succeeded
         step_size = self._step_size(step, state, step.position)
         taken = step.honoured(step_size)
+        # A step that the user's bound keeps short enough is not blamed for a longer trial.
+        excused = (taken >= self._bounds.upper) & trial.finite & (taken * trial.curvature <= 1)
+        rejected = own & ~trial.succeeded & ~excused
         self._move(step, gradient, taken, rejected)
 
         exponent = self._smoothing_exponent

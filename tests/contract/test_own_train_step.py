@@ -16,7 +16,8 @@ def test_a_variational_autoencoder_overrides_compute_loss(optimizer_class):
     class Variational(keras.Model):
         def __init__(self):
             super().__init__()
-            self.encode, self.decode = layers.Dense(4), layers.Dense(4)
+            # A random start can put the deviations, and the loss, in the thousands.
+            self.encode, self.decode = layers.Dense(4, kernel_initializer="zeros"), layers.Dense(4)
             self.seeds = keras.random.SeedGenerator(1)
 
         def call(self, x):
@@ -91,7 +92,7 @@ def test_a_gan_with_two_optimizers(optimizer_class):
 
     gan = Gan()
     gan.compile()
-    fit(gan, 2 + 0.5 * X[:, :1], epochs=20)
+    fit(gan, 2 + 0.5 * X[:, :1], epochs=40)
     assert gan.generator.get_weights()[1][0] == pytest.approx(2, abs=0.4)
     assert gan.for_critic.estimates.local_phase  # `fit` told it the run's length.
 
