@@ -1,0 +1,1 @@
+"""The cost of a training step, as ratios to Keras's own optimizers within one run."""

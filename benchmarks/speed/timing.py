@@ -1,0 +1,42 @@
+"""The steady-state time of a step."""
+
+import statistics
+from collections import defaultdict
+from collections.abc import Sequence
+
+from benchmarks.speed.steps import Contender, share_of_trials
+
+WARM_UP_STEPS = 3
+# From this step on, AdaAdam's pairs of trials have two plain steps between them.
+SPARSE_TRIALS_FROM = 64
+
+
+def step_seconds(contenders: Sequence[Contender], seconds: float, rounds: int) -> dict[str, float]:
+    """Median times from at least so many rounds and seconds, a round being one step of each.
+
+    AdaAdam's steps with and without a trial are timed apart, and weighted as in a whole run.
+    """
+    for contender in contenders:
+        for _ in range(WARM_UP_STEPS):
+            contender.timed_step()
+        if contender.name == "AdaAdam":
+            record = contender.model.optimizer._state
+            record.write_on_host(record.read_on_host()._replace(steps=SPARSE_TRIALS_FROM))
+
+    times: dict[tuple[str, bool], list[float]] = defaultdict(list)
+    done, spent = 0, 0.0
+    while done < rounds or spent < seconds:
+        first = done % len(contenders)
+        for contender in [*contenders[first:], *contenders[:first]]:
+            key = contender.name, contender.next_has_trial()
+            times[key].append(contender.timed_step())
+            spent += times[key][-1]
+        done += 1
+
+    for contender in contenders:
+        contender.check_trained()
+    medians = {name: statistics.median(t) for (name, trial), t in times.items() if not trial}
+    if "AdaAdam" in medians:
+        extra = statistics.median(times["AdaAdam", True]) - medians["AdaAdam"]
+        medians["AdaAdam"] += share_of_trials() * extra
+    return medians
