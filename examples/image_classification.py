@@ -24,7 +24,12 @@ if not __package__:  # Run as a script, which puts examples/ on the path instead
 
 from examples.images import download, pipelines
 from examples.images.errors import UsageError
-from examples.images.optimizers import KERAS_OPTIMIZERS, LEARNING_RATE_FREE, make_optimizer
+from examples.images.optimizers import (
+    KERAS_OPTIMIZERS,
+    LEARNING_RATE_FREE,
+    make_optimizer,
+    parse_option,
+)
 from examples.images.panels import draw_panels
 from examples.images.problems import PROBLEMS
 from examples.images.recorder import Recorder
@@ -69,8 +74,10 @@ def train(
 def run(flags: argparse.Namespace) -> None:
     """Trains as the flags say, and reports the result."""
     epochs = flags.epochs or PROBLEMS[flags.problem].epochs
-    settings = Settings(flags.problem, flags.optimizer, flags.learning_rate, epochs, flags.seed)
-    optimizer = make_optimizer(settings.optimizer, settings.learning_rate)
+    settings = Settings(
+        flags.problem, flags.optimizer, flags.learning_rate, epochs, flags.seed, dict(flags.option)
+    )
+    optimizer = make_optimizer(settings.optimizer, settings.learning_rate, **settings.option)
     folder = RunFolder(flags.output or Path("runs", settings.folder_name()), settings)
     if len(folder.history) == epochs:
         print(f"{folder.path} holds this run, finished. Delete the folder to train again.")
@@ -113,6 +120,14 @@ def parse_flags(argv: Sequence[str] | None) -> argparse.Namespace:
         type=float,
         metavar="RATE",
         help="only for Keras's own optimizers (default: Keras's)",
+    )
+    parser.add_argument(
+        "--option",
+        type=parse_option,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="another argument of the optimizer, such as local_phase_start=0.9; may be repeated",
     )
     parser.add_argument(
         "--epochs", type=int, metavar="N", help="default: 5 for fmnist_mlp, else the paper's"

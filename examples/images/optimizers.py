@@ -1,4 +1,8 @@
-"""From the flags `--optimizer` and `--learning-rate` to an optimizer."""
+"""From the flags `--optimizer`, `--learning-rate` and `--option` to an optimizer."""
+
+import argparse
+import ast
+from typing import Any
 
 import keras
 
@@ -16,18 +20,37 @@ KERAS_OPTIMIZERS = {
 }
 
 
-def make_optimizer(name: str, learning_rate: float | None) -> keras.optimizers.Optimizer:
-    """Returns the optimizer with this lower-case name, at its defaults but for the rate."""
+def parse_option(text: str) -> tuple[str, Any]:
+    """Reads NAME=VALUE. A value that is no Python literal is a string."""
+    name, equals, value = text.partition("=")
+    if not (name and equals) or name == "learning_rate":
+        raise argparse.ArgumentTypeError(
+            f"must be NAME=VALUE, for any argument but learning_rate, not {text}"
+        )
+    try:
+        return name, ast.literal_eval(value)
+    except (SyntaxError, ValueError):
+        return name, value
+
+
+def make_optimizer(
+    name: str, learning_rate: float | None, **options: Any
+) -> keras.optimizers.Optimizer:
+    """Returns the optimizer with this lower-case name."""
     if name not in LEARNING_RATE_FREE:
-        options = {} if learning_rate is None else {"learning_rate": learning_rate}
-        return KERAS_OPTIMIZERS[name](**options)
-    if learning_rate is not None:
+        kind = KERAS_OPTIMIZERS[name]
+        options |= {} if learning_rate is None else {"learning_rate": learning_rate}
+    elif learning_rate is not None:
         raise UsageError(
             f"{name} finds its own learning rate. Leave out --learning-rate, or choose one of "
             "Keras's optimizers, such as --optimizer sgd."
         )
+    else:
+        # Imported only here, so that the baselines run on Keras as it comes.
+        import keras_adasgd
 
-    # Imported only here, so that the baselines run on Keras as it comes.
-    import keras_adasgd
-
-    return keras_adasgd.AdaSGD() if name == "adasgd" else keras_adasgd.AdaAdam()
+        kind = keras_adasgd.AdaSGD if name == "adasgd" else keras_adasgd.AdaAdam
+    try:
+        return kind(**options)
+    except (TypeError, ValueError) as error:
+        raise UsageError(f"{name} refuses an --option: {error}") from error

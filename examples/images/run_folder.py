@@ -1,7 +1,7 @@
 """A run on disk: its settings, its history, and the checkpoint to resume from."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -22,10 +22,12 @@ class Settings:
     learning_rate: float | None
     epochs: int
     seed: int
+    option: dict[str, Any] = field(default_factory=dict)
 
     def folder_name(self) -> str:
         rate = "" if self.learning_rate is None else f"-lr{self.learning_rate}"
-        return f"{self.problem}-{self.optimizer}{rate}-epochs{self.epochs}-seed{self.seed}"
+        options = "".join(f"-{name}={value}" for name, value in sorted(self.option.items()))
+        return f"{self.problem}-{self.optimizer}{rate}{options}-epochs{self.epochs}-seed{self.seed}"
 
 
 class RunFolder:
