@@ -94,6 +94,15 @@ def test_finished_run_is_reported_again_and_never_overwritten(tmp_path, capsys):
     assert history_in(tmp_path / "run") == history
 
 
+def test_options_reach_the_optimizer_and_belong_to_the_run(tmp_path):
+    flags = ["--epochs", "1", "--option", "preconditioner=rms", "--option"]
+    main([*flags, "max_learning_rate=1e-9"])
+    (folder,) = tmp_path.glob("runs/*-max_learning_rate=1e-09-preconditioner=rms-*")
+    assert history_in(folder)[0]["learning_rate"] == pytest.approx(1e-9)
+    with pytest.raises(SystemExit, match=r"--option was .*1e-09.*, now .*0.5"):
+        main([*flags, "max_learning_rate=0.5", "--output", str(folder)])
+
+
 @pytest.mark.parametrize("damaged", ["history.json", "epoch-1.weights.h5"])
 def test_damaged_run_is_refused(damaged, tmp_path, monkeypatch):
     flags = ["--optimizer", "sgd", "--output", "run"]
@@ -117,6 +126,10 @@ def test_diverged_run_still_gets_its_history_and_panels(tmp_path):
         ("--optimizer sgd --learning-rate nan", "--learning-rate must be positive"),
         ("--optimizer adsgd", "invalid choice"),
         ("--learning-rate 0.1", "adasgd finds its own learning rate"),
+        ("--option momentum", "must be NAME=VALUE"),
+        ("--option learning_rate=0.1", "any argument but learning_rate"),
+        ("--option shrink_factor=2", "adasgd refuses an --option: `shrink_factor`"),
+        ("--optimizer sgd --option nonsense=1", "sgd refuses an --option"),
     ],
 )
 def test_wrong_flags_are_refused_before_anything_is_written(flags, message, tmp_path, capsys):
