@@ -75,9 +75,10 @@ def squared_norm(vector: Vector, dtype: str) -> Tensor:
 def inner(left: Vector, right: Vector, dtype: str) -> Tensor:
     """The Euclidean inner product. Where both entries are `Rows`, they have the same indices."""
 
-    def product(a: Part, b: Part) -> Tensor:
+    def product(index: int) -> Tensor:
+        a, b = left[index], right[index]
         if isinstance(a, Rows) != isinstance(b, Rows):
             a, b = (a, matching(a, b)) if isinstance(a, Rows) else (matching(b, a), b)
         return backend.cast(backend.total(widened(values_of(a)) * widened(values_of(b))), dtype)
 
-    return backend.add_all([product(a, b) for a, b in zip(left, right, strict=True)])
+    return backend.add_all(list(backend.in_turn(product, len(left))))

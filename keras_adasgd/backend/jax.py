@@ -1,7 +1,7 @@
 """JAX. Its compiler sums over devices by itself, so a step sees one replica and the whole batch."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -57,11 +57,15 @@ def read(variable: Variable) -> Tensor:
 snapshot = read
 
 
+def in_turn(make: Callable[[int], Tensor], count: int) -> Iterator[Tensor]:
+    return map(make, range(count))
+
+
 def assign_if(
-    condition: Tensor, variables: Sequence[Variable], make_values: Callable[[], Sequence[Tensor]]
+    condition: Tensor, variables: Sequence[Variable], make_value: Callable[[int], Tensor]
 ) -> None:
-    for variable, value in zip(variables, make_values(), strict=True):
-        variable.assign(jnp.where(condition, value, variable.value))
+    for index, variable in enumerate(variables):
+        variable.assign(jnp.where(condition, make_value(index), variable.value))
 
 
 def swapped(
@@ -86,13 +90,31 @@ def cond(condition: Tensor, if_true: Callable[[], State], if_false: Callable[[],
 
 
 def while_loop(
-    keep_going: Callable[[State], Tensor], advance: Callable[[State], State], state: State
+    keep_going: Callable[[State], Tensor],
+    advance: Callable[[State], State],
+    state: State,
+    assigned: Sequence[Variable] = (),
 ) -> State:
     while is_on_host(condition := keep_going(state)):
         if not condition:
             return state
         state = advance(state)
-    return jax.lax.while_loop(keep_going, advance, state)
+
+    def pack(state: State) -> tuple[State, list[Tensor]]:
+        return state, [read(variable) for variable in assigned]
+
+    def unpack(carried: tuple[State, list[Tensor]]) -> State:
+        for variable, value in zip(assigned, carried[1], strict=True):
+            variable.assign(value)
+        return carried[0]
+
+    return unpack(
+        jax.lax.while_loop(
+            lambda carried: keep_going(carried[0]),
+            lambda carried: pack(advance(unpack(carried))),
+            pack(state),
+        )
+    )
 
 
 def differentiate(
@@ -102,7 +124,7 @@ def differentiate(
     return extra, gradients
 
 
-def standardize_gradient(gradient: Any) -> Tensor:
+def standardize_gradient(gradient: Any, variable: Variable) -> Tensor:
     return gradient
 
 

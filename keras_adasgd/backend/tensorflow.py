@@ -107,21 +107,33 @@ def read(variable: Variable) -> Tensor:
 snapshot = read
 
 
-def assign_if(
-    condition: Tensor, variables: Sequence[Variable], make_values: Callable[[], Sequence[Tensor]]
-) -> None:
-    """Assign `make_values()` if the condition holds, and else leave the variables bit for bit."""
-    if replica_count() > 1 or tf.__internal__.get_enclosing_xla_context() is not None:
-        # Replicas cannot meet inside a branch, and XLA fuses the choice into the update.
-        for variable, value in zip(variables, make_values(), strict=True):
-            variable.assign(tf.where(condition, value, read(variable)))
-        return
+def in_turn(make: Callable[[int], Tensor], count: int) -> Iterator[Tensor]:
+    """`make(index)` for one index after the other, so that few temporaries exist at a time."""
+    previous: list[Tensor] = []
+    for index in range(count):
+        with tf.control_dependencies(previous):
+            previous = [make(index)]
+        yield previous[0]
 
-    def assign() -> None:
-        for variable, value in zip(variables, make_values(), strict=True):
+
+def assign_if(
+    condition: Tensor, variables: Sequence[Variable], make_value: Callable[[int], Tensor]
+) -> None:
+    """Assign `make_value(index)` in turn if the condition holds. Else no bit changes."""
+
+    def assign(make: Callable[[int], Tensor]) -> None:
+        for variable, value in zip(variables, in_turn(make, len(variables)), strict=True):
             variable.assign(value)
 
-    tf.cond(condition, assign, lambda: None)
+    if _may_branch():
+        tf.cond(condition, lambda: assign(make_value), lambda: None)
+    else:
+        assign(lambda index: tf.where(condition, make_value(index), read(variables[index])))
+
+
+def _may_branch() -> bool:
+    """Replicas cannot meet inside a branch, and XLA does better to fuse a choice into an update."""
+    return replica_count() == 1 and tf.__internal__.get_enclosing_xla_context() is None
 
 
 @contextlib.contextmanager
@@ -167,9 +179,16 @@ def cond(condition: Tensor, if_true: Callable[[], State], if_false: Callable[[],
 
 
 def while_loop(
-    keep_going: Callable[[State], Tensor], advance: Callable[[State], State], state: State
+    keep_going: Callable[[State], Tensor],
+    advance: Callable[[State], State],
+    state: State,
+    assigned: Sequence[Variable] = (),
 ) -> State:
-    """Loop over a record of scalars that all replicas agree on. `advance` may sum over replicas."""
+    """Loop over a record of scalars that all replicas agree on.
+
+    `advance` may sum over replicas, and assign to the variables in `assigned`. XLA moves whatever
+    depends on neither the record nor those variables before the loop, where it is always paid for.
+    """
 
     def loop(step: Callable[[State], State], start: State) -> State:
         return tf.while_loop(keep_going, lambda current: (step(current),), (start,))[0]
@@ -205,26 +224,41 @@ def differentiate(
     return extra, tape.gradient(loss, natives)
 
 
+@dataclasses.dataclass(frozen=True)
 class _Rows(Rows):
+    first: Tensor  # For each entry, the first one with the same index.
+
     def taken_from(self, table: Tensor) -> Tensor:
         return tf.gather(table, self.indices)
 
     def added_to(self, table: Tensor) -> Tensor:
-        return tf.tensor_scatter_nd_add(table, self.indices[:, None], self.values)
+        # Unlike a scattered sum, this reads the old rows first. XLA can then change the table in
+        # place, even if `assign_if` asks for them later.
+        return self._written(table, self.taken_from(table) + tf.gather(self.values, self.first))
+
+    def assign_if(self, condition: Tensor, variable: Variable, changed: Tensor) -> None:
+        if _may_branch():
+            assign_if(condition, [variable], lambda _: changed)
+            return
+        rows = tf.where(condition, self.taken_from(changed), self.taken_from(read(variable)))
+        variable.assign(self._written(changed, rows))
+
+    def _written(self, table: Tensor, rows: Tensor) -> Tensor:
+        return tf.tensor_scatter_nd_update(table, self.indices[:, None], rows)
 
 
-def standardize_gradient(gradient: Any) -> Tensor | Rows:
+def standardize_gradient(gradient: Any, variable: Variable) -> Tensor | Rows:
     """A dense tensor, or `Rows` in place of the framework's own sparse type."""
     if not isinstance(gradient, tf.IndexedSlices):
         return gradient
-    # Sorting finds the repeats with static shapes, which XLA needs and `tf.unique` lacks.
-    order = tf.argsort(gradient.indices, stable=True)
-    indices = tf.gather(gradient.indices, order)
-    first_of_its_kind = tf.searchsorted(indices, indices)
-    values = tf.math.unsorted_segment_sum(
-        tf.gather(gradient.values, order), first_of_its_kind, tf.size(indices)
-    )
-    return _Rows(indices, values)
+    # XLA needs static shapes, which `tf.unique` lacks, and sorts slowly.
+    indices, height = gradient.indices, variable.shape[0]
+    places = tf.range(tf.size(indices))
+    first = tf.gather(tf.math.unsorted_segment_min(places, indices, height), indices)
+    # XLA and GPUs let an index outside the table pass. It must not join another's row.
+    first = tf.where((indices >= 0) & (indices < height), first, places)
+    values = tf.math.unsorted_segment_sum(gradient.values, first, tf.size(indices))
+    return _Rows(indices, values, first)
 
 
 def replica_count() -> int:

@@ -70,12 +70,16 @@ def snapshot(variable: Variable) -> Tensor:
     return read(variable).clone()
 
 
+def in_turn(make: Callable[[int], Tensor], count: int) -> Iterator[Tensor]:
+    return map(make, range(count))
+
+
 def assign_if(
-    condition: Tensor, variables: Sequence[Variable], make_values: Callable[[], Sequence[Tensor]]
+    condition: Tensor, variables: Sequence[Variable], make_value: Callable[[int], Tensor]
 ) -> None:
     if condition:
-        for variable, value in zip(variables, make_values(), strict=True):
-            variable.assign(value)
+        for index, variable in enumerate(variables):
+            variable.assign(make_value(index))
 
 
 @contextlib.contextmanager
@@ -125,7 +129,10 @@ def cond(condition: Tensor, if_true: Callable[[], State], if_false: Callable[[],
 
 
 def while_loop(
-    keep_going: Callable[[State], Tensor], advance: Callable[[State], State], state: State
+    keep_going: Callable[[State], Tensor],
+    advance: Callable[[State], State],
+    state: State,
+    assigned: Sequence[Variable] = (),
 ) -> State:
     while keep_going(state):
         state = advance(state)
@@ -143,7 +150,7 @@ def differentiate(
     return extra, list(torch.autograd.grad(loss, parameters, allow_unused=True))
 
 
-def standardize_gradient(gradient: Any) -> Tensor:
+def standardize_gradient(gradient: Any, variable: Variable) -> Tensor:
     return gradient.to_dense()
 
 

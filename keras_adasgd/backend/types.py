@@ -38,3 +38,7 @@ class Rows(abc.ABC):
     @abc.abstractmethod
     def added_to(self, table: Tensor) -> Tensor:
         """The sum of both, as a full table."""
+
+    @abc.abstractmethod
+    def assign_if(self, condition: Tensor, variable: Variable, changed: Tensor) -> None:
+        """If the condition holds, assign a table that differs from the variable in these rows."""

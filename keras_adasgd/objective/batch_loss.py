@@ -34,7 +34,7 @@ class BatchLoss:
     Attributes:
         variables: Those that have a gradient and are to be stepped.
         weights: Their values.
-        gradients: Summed over replicas, like `loss`.
+        gradients: Summed over replicas, like `loss`. `Rows` only where a step changes no others.
         dtype: That of all scalars: float32, or float64 if a variable has it.
         resolution: The loss's relative rounding error.
         outputs: The second result of `function`.
@@ -89,7 +89,9 @@ class BatchLoss:
             if keras_private.is_overwritten_by_gradient(variable):
                 self._effects.append(Effect(variable, gradient))
                 continue
-            gradient = backend.standardize_gradient(gradient)
+            gradient = backend.standardize_gradient(gradient, variable)
+            if id(variable) in rewritten or variable.constraint is not None:
+                gradient = vectors.dense(gradient, backend.read(variable))
             if loss_scale is not None:
                 gradient = vectors.scaled(gradient, self._scalar(1 / loss_scale))
             self.variables.append(variable)
@@ -101,7 +103,15 @@ class BatchLoss:
 
     def at(self, weights: Sequence[Tensor]) -> Tensor:
         """The loss with other values for `variables`."""
-        return backend.sum_over_replicas([self._local_at(weights)])[0]
+        pairs = zip(self.variables, weights, strict=True)
+        swaps = [pair for pair in pairs if id(pair[0]) in self._foreign] + [*self._restored]
+        with (
+            self._same_noise(),
+            backend.swapped([v for v, _ in swaps], [value for _, value in swaps]),
+            RecordingScope([*self._rewritten, *_of_keras(self.variables, weights)], fixed=True),
+        ):
+            loss, _ = self._function()
+        return backend.sum_over_replicas([self._weighted(backend.stop_gradient(loss))])[0]
 
     def commit_rewrites(self, usable: Tensor) -> None:
         """Give the variables the values in `weights`, where the forward pass changed them."""
@@ -134,17 +144,6 @@ class BatchLoss:
         for (key, effect), value in zip(list(scope.effects.items()), values, strict=True):
             scope.effects[key] = effect._replace(value=value)
         return loss, outputs, scope, gradients
-
-    def _local_at(self, weights: Sequence[Tensor]) -> Tensor:
-        pairs = zip(self.variables, weights, strict=True)
-        swaps = [pair for pair in pairs if id(pair[0]) in self._foreign] + [*self._restored]
-        with (
-            self._same_noise(),
-            backend.swapped([v for v, _ in swaps], [value for _, value in swaps]),
-            RecordingScope([*self._rewritten, *_of_keras(self.variables, weights)], fixed=True),
-        ):
-            loss, _ = self._function()
-        return self._weighted(backend.stop_gradient(loss))
 
     def _scalar(self, value: Tensor | float) -> Tensor:
         if isinstance(value, int | float):

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from keras_adasgd import backend, vectors
-from keras_adasgd.backend import Tensor
+from keras_adasgd.backend import Rows, Tensor, Variable
 from keras_adasgd.objective.batch_loss import BatchLoss
 from keras_adasgd.rules import search
 from keras_adasgd.rules.bounds import Bounds
@@ -49,7 +49,8 @@ class Line:
 
     def trial(self, step_size: Tensor) -> tuple[Trial, list[Tensor]]:
         """Evaluate the batch after a step. Also returns the weights to keep if it is accepted."""
-        destination = constrained(self._batch, self._moved(step_size))
+        moved = vectors.moved(self._batch.weights, self._direction.parts, step_size)
+        destination = list(map(constrained, self._batch.variables, moved))
         point, decrease, nominal_decrease = self._judged(destination, step_size)
         trial = Trial(
             step_size=step_size,
@@ -61,15 +62,18 @@ class Line:
         )
         return trial, destination
 
-    def trial_if(self, wanted: Tensor, step_size: Tensor) -> Trial:
-        """`trial(step_size)` if `wanted`. Otherwise a trial of all zeros, at no cost."""
-        blank = Trial(*[backend.zeros_like(step_size)] * len(Trial._fields))
-        # A loop of one turn or none: unlike a branch, it may sum over replicas.
-        return backend.while_loop(
-            lambda state: state[0],
-            lambda state: (~state[0], self.trial(step_size)[0]),
-            (wanted, blank),
-        )[1]
+    def keep_if(self, accepted: Tensor, destination: Sequence[Tensor]) -> None:
+        """Assign the weights that `trial` returned, or leave the old ones bit for bit."""
+        variables, ends = [], []
+        for variable, part, end in zip(
+            self._batch.variables, self._direction.parts, destination, strict=True
+        ):
+            if isinstance(part, Rows):
+                part.assign_if(accepted, variable, end)
+            else:
+                variables.append(variable)
+                ends.append(end)
+        backend.assign_if(accepted, variables, lambda index: ends[index])
 
     def search(
         self, wanted: Tensor, guess: Tensor, shrink_factor: float, bounds: Bounds
@@ -83,9 +87,6 @@ class Line:
 
         end = backend.while_loop(lambda state: state.running, advance, start)
         return search.result(end, start.candidate)
-
-    def _moved(self, step_size: Tensor) -> list[Tensor]:
-        return vectors.moved(self._batch.weights, self._direction.parts, step_size)
 
     def _penalized(self, loss: Tensor, weights: Sequence[Tensor]) -> Tensor:
         return loss if self._penalty is None else loss + self._penalty(weights)
@@ -117,8 +118,5 @@ class Line:
         return point, decrease, backend.where(step_size > 0, kept / step_size, 0) * squared_norm
 
 
-def constrained(batch: BatchLoss, weights: Sequence[Tensor]) -> list[Tensor]:
-    return [
-        weight if variable.constraint is None else variable.constraint(weight)
-        for variable, weight in zip(batch.variables, weights, strict=True)
-    ]
+def constrained(variable: Variable, weight: Tensor) -> Tensor:
+    return weight if variable.constraint is None else variable.constraint(weight)

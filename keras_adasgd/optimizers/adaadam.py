@@ -25,19 +25,31 @@ class _Gradient(NamedTuple):
     second_weight: Tensor
     epsilon: Tensor
 
-    def means(self, slots: Sequence[Variable]) -> list[Tensor]:
-        """The new m."""
-        return _blended(slots, self.parts, self.first_weight)
+    def mean(self, index: int, old: Tensor) -> Tensor:
+        """The new m of one variable."""
+        return _blended(old, self.parts[index], self.first_weight)
 
-    def mean_squares(self, slots: Sequence[Variable]) -> list[Tensor]:
-        """The new v."""
-        squares = [vectors.mapped(lambda g: g * g, part) for part in self.parts]
-        return _blended(slots, squares, self.second_weight)
+    def mean_square(self, index: int, old: Tensor) -> Tensor:
+        """The new v of one variable."""
+        square = vectors.mapped(lambda g: g * g, self.parts[index])
+        return _blended(old, square, self.second_weight)
 
     def divided(self, part: vectors.Part, mean_square: Tensor) -> vectors.Part:
         """P times a part."""
         root = backend.sqrt(vectors.matching(part, mean_square))
         return vectors.mapped(lambda x: x / (root + backend.cast(self.epsilon, root.dtype)), part)
+
+
+class _Plan(NamedTuple):
+    """A step as it stands before its trial, if it has one, and after it."""
+
+    own_trial_due: Tensor
+    shared_trial_due: Tensor
+    state: agreement.State
+    step_size: Tensor
+    rejected: Tensor
+    visible: Tensor
+    noisy: Tensor
 
 
 @keras.saving.register_keras_serializable(package="keras_adasgd")
@@ -105,42 +117,67 @@ class AdaAdam(TrialOptimizer):
 
     def _update(self, step: Step, state: agreement.State) -> tuple[agreement.State, Outcome]:
         state, gradient, fresh = self._admit(step, state)
-        unwarmed = where(step.restart | fresh, step.written, state.unwarmed)
-        state = state._replace(unwarmed=unwarmed)
-        asked = step.honoured(where(fresh, 0, self._step_size(step, state, step.position)))
+        state = state._replace(unwarmed=where(step.restart | fresh, step.written, state.unwarmed))
+        self._add_to_moments(step, gradient)
+
+        step_size = self._step_size(step, state, step.position)
+        asked = step.honoured(where(fresh, 0, step_size))
         own = step.usable & ((state.wait <= 0) | agreement.is_reckless(state, asked))
         shared = step.usable & state.paired & ~own
+        no = backend.zeros_like(own)
+        # A loop of one turn or none. Unlike a branch, it may sum over replicas, and XLA does not
+        # copy the directions on the many steps that skip it.
+        plan = backend.while_loop(
+            lambda plan: plan.own_trial_due | plan.shared_trial_due,
+            lambda plan: self._tried(step, gradient, plan, fresh, asked),
+            _Plan(own, shared, state, step_size, rejected=no, visible=no, noisy=no),
+            assigned=[self._directions[slot] for slot in step.slots],
+        )
 
-        direction, weight_size = self._direction(step, state, gradient, own, shared)
+        taken = step.honoured(plan.step_size)
+        self._move(step, gradient, taken, plan.rejected)
+        state = agreement.advance(plan.state, where(plan.rejected, 0, taken), own)
+        return state, Outcome(
+            used=step.usable,
+            rejected=plan.rejected,
+            visible=plan.visible,
+            noisy=plan.noisy,
+            step_size=plan.step_size,
+            next_step_size=self._step_size(step, state, step.position + 1),
+        )
+
+    def _tried(
+        self, step: Step, gradient: _Gradient, plan: _Plan, fresh: Tensor, asked: Tensor
+    ) -> _Plan:
+        """Make the trial that is due, after a search if `fresh`, and learn from it."""
+        own, state = plan.own_trial_due, plan.state
+        direction, weight_size = self._direction(step, state, gradient, own)
         state = state._replace(direction_norm=direction.squared_norm)
         line = Line(step.batch, direction)
         # The user's bounds are on the step, and a trial is not one.
         searches = fresh & (direction.squared_norm > 0)
         found = line.search(searches, 1 / state.curvature, self._shrink_factor, Bounds())
         state = state._replace(curvature=where(fresh, 1 / found.step_size, state.curvature))
-        size = where(shared, state.trial_size, agreement.trial_size(state, asked))
-        trial = line.trial_if(own | shared, size)
+        trial, _ = line.trial(where(own, agreement.trial_size(state, asked), state.trial_size))
         state = agreement.seeded(state, fresh, trial, weight_size)
 
         step_size = self._step_size(step, state, step.position)
         taken = step.honoured(step_size)
         # A step that the user's bound keeps short enough is not blamed for a longer trial.
         excused = (taken >= self._bounds.upper) & trial.finite & (taken * trial.curvature <= 1)
-        rejected = own & ~trial.succeeded & ~excused
-        self._move(step, gradient, taken, rejected)
 
         exponent = self._smoothing_exponent
         after_own = agreement.observe_own(state, trial, weight_size, exponent, self._shrink_factor)
         after_shared = agreement.observe_shared(state, trial, exponent)
-        state = _chosen(own, after_own, _chosen(shared, after_shared, state))
-        state = agreement.advance(state, where(rejected, 0, taken), own)
-        return state, Outcome(
-            used=step.usable,
-            rejected=rejected,
+        no = backend.zeros_like(own)
+        return _Plan(
+            own_trial_due=no,
+            shared_trial_due=no,
+            state=_chosen(own, after_own, after_shared),
+            step_size=step_size,
+            rejected=own & ~trial.succeeded & ~excused,
             visible=own & (trial.decrease > trial.tolerance),
             noisy=found.noisy,
-            step_size=step_size,
-            next_step_size=self._step_size(step, state, step.position + 1),
         )
 
     def _admit(
@@ -164,28 +201,33 @@ class AdaAdam(TrialOptimizer):
         )
         return state._replace(squared_gradient_norm=mean_squared_norm), gradient, fresh
 
+    def _add_to_moments(self, step: Step, gradient: _Gradient) -> None:
+        count = len(step.slots)
+        slots = [
+            moment[slot] for moment in (self._means, self._mean_squares) for slot in step.slots
+        ]
+
+        def new(index: int) -> Tensor:
+            blend = gradient.mean if index < count else gradient.mean_square
+            return blend(index % count, backend.read(slots[index]))
+
+        backend.assign_if(step.usable, slots, new)
+
     def _direction(
-        self, step: Step, state: agreement.State, gradient: _Gradient, own: Tensor, shared: Tensor
+        self, step: Step, state: agreement.State, gradient: _Gradient, own: Tensor
     ) -> tuple[Direction, Tensor]:
-        """The direction to try and the weights' size. Steps without a trial compute neither."""
+        """The direction to try and the weights' size. Only an own trial renews them."""
         batch = step.batch
         slots = [self._directions[slot] for slot in step.slots]
 
-        def new() -> list[Tensor]:
-            mean_squares = gradient.mean_squares([self._mean_squares[i] for i in step.slots])
-            return [
-                vectors.dense(gradient.divided(part, mean_square), mean_square)
-                for part, mean_square in zip(gradient.parts, mean_squares, strict=True)
-            ]
+        def new(index: int) -> Tensor:
+            # This choice changes nothing. It keeps XLA from moving the work out of the loop.
+            mean_square = where(own, backend.read(self._mean_squares[step.slots[index]]), 1)
+            return vectors.dense(gradient.divided(gradient.parts[index], mean_square), mean_square)
 
-        parts = backend.cond(own, new, lambda: [backend.read(slot) for slot in slots])
-        for slot, part in zip(slots, parts, strict=True):
-            slot.assign(part)
-
-        zero = backend.zeros_like(state.curvature)
-        slope = backend.cond(
-            own | shared, lambda: vectors.inner(batch.gradients, parts, batch.dtype), lambda: zero
-        )
+        backend.assign_if(own, slots, new)
+        parts = [backend.read(slot) for slot in slots]
+        slope = vectors.inner(batch.gradients, parts, batch.dtype)
 
         def of_own() -> tuple[Tensor, Tensor]:
             clips = options.clips(self)
@@ -207,45 +249,29 @@ class AdaAdam(TrialOptimizer):
         return where(size > self._bounds.lower, size * warm_up, size)
 
     def _move(self, step: Step, gradient: _Gradient, step_size: Tensor, rejected: Tensor) -> None:
-        """Add the gradient to the moments and, unless rejected, take the step."""
         batch = step.batch
-        means = [self._means[slot] for slot in step.slots]
-        mean_squares = [self._mean_squares[slot] for slot in step.slots]
-        backend.assign_if(
-            step.usable,
-            means + mean_squares,
-            lambda: gradient.means(means) + gradient.mean_squares(mean_squares),
-        )
         of_mean, of_newest = (
             -step_size * share for share in (1 - moments.NEWEST_SHARE, moments.NEWEST_SHARE)
         )
 
         def moved(index: int) -> Tensor:
+            slot, variable, weight = step.slots[index], batch.variables[index], batch.weights[index]
             pull = vectors.added(
-                vectors.scaled(backend.read(means[index]), of_mean),
+                vectors.scaled(backend.read(self._means[slot]), of_mean),
                 vectors.scaled(gradient.parts[index], of_newest),
             )
-            change = gradient.divided(pull, backend.read(mean_squares[index]))
-            weight = batch.weights[index]
-            if self.weight_decay and keras_private.uses_weight_decay(self, batch.variables[index]):
+            change = gradient.divided(pull, backend.read(self._mean_squares[slot]))
+            if self.weight_decay and keras_private.uses_weight_decay(self, variable):
                 change = vectors.added(
                     change, vectors.scaled(weight, -step_size * self.weight_decay)
                 )
-            return vectors.added(weight, change)
+            return constrained(variable, vectors.added(weight, change))
 
-        backend.assign_if(
-            step.usable & ~rejected,
-            batch.variables,
-            lambda: constrained(batch, [moved(index) for index in range(len(means))]),
-        )
+        backend.assign_if(step.usable & ~rejected, batch.variables, moved)
 
 
-def _blended(slots: Sequence[Variable], parts: vectors.Vector, weight: Tensor) -> list[Tensor]:
-    kept = 1 - weight
-    return [
-        vectors.added(vectors.scaled(backend.read(slot), kept), vectors.scaled(part, weight))
-        for slot, part in zip(slots, parts, strict=True)
-    ]
+def _blended(old: Tensor, part: vectors.Part, weight: Tensor) -> Tensor:
+    return vectors.added(vectors.scaled(old, 1 - weight), vectors.scaled(part, weight))
 
 
 def _entries(tensors: Sequence[Tensor]) -> int:

@@ -118,7 +118,7 @@ class AdaSGD(TrialOptimizer):
         found = line.search(restart, state.step_size, self._shrink_factor, self._bounds)
         state = paper.restarted(state, restart, found.step_size)
         trial, destination = line.trial(step.honoured(state.step_size))
-        backend.assign_if(used & trial.succeeded, step.batch.variables, lambda: destination)
+        line.keep_if(used & trial.succeeded, destination)
 
         new_state = paper.advance(state, trial, step.local, self._settings)
         return new_state, Outcome(
@@ -187,5 +187,5 @@ class AdaSGD(TrialOptimizer):
             squared_norm,
             backend.cast(count, step.batch.dtype) + 1,
         )
-        backend.assign_if(step.usable, slots, lambda: mean_squares)
+        backend.assign_if(step.usable, slots, lambda index: mean_squares[index])
         return directions

@@ -45,7 +45,7 @@ def average_weights(optimizer: keras.Optimizer, iterations: Tensor) -> Tensor | 
     if not optimizer.ema_overwrite_frequency:
         return None
     due = (iterations + 1) % optimizer.ema_overwrite_frequency == 0
-    backend.assign_if(due, [v for v, _ in pairs], lambda: [backend.read(a) for _, a in pairs])
+    backend.assign_if(due, [v for v, _ in pairs], lambda index: backend.read(pairs[index][1]))
     return due
 
 

@@ -1,0 +1,47 @@
+"""How many passes through the network XLA leaves in a step, read from its optimized program."""
+
+import re
+
+import keras
+import pytest
+
+from keras_adasgd import AdaAdam, AdaSGD
+from tests.contract.tools import compiled, network, regression
+from tests.support import BACKEND
+
+pytestmark = pytest.mark.skipif(BACKEND == "torch", reason="needs XLA")
+
+
+def optimized_step(optimizer):
+    model, batch = compiled(network(), optimizer), regression(16)
+    model.optimizer.build(model.trainable_variables)
+    if BACKEND == "tensorflow":
+        import tensorflow as tf
+
+        step = tf.function(model.train_step, jit_compile=True, autograph=False)
+        return step.experimental_get_compiler_ir(batch)(stage="optimized_hlo")
+
+    import jax
+
+    model.test_on_batch(*batch)  # Builds the metrics.
+    kinds = model.trainable_variables, [], optimizer.variables, model.metrics_variables
+    state = tuple([variable.value for variable in kind] for kind in kinds)
+    return jax.jit(model.train_step).lower(state, batch).compile().as_text()
+
+
+def products_on_every_step(optimizer):
+    """The number of matrix products outside all loops and branches."""
+    program = optimized_step(optimizer)
+    bodies = dict(re.findall(r"^(ENTRY|%\S+) [^\n]*\{\n(.*?)^\}", program, re.M | re.S))
+
+    def count(name):
+        called = re.findall(r"(?:calls|to_apply)=(%[^\s,]+)", bodies[name])
+        return bodies[name].count(" dot(") + sum(map(count, called))
+
+    return count("ENTRY")
+
+
+def test_adasgd_adds_one_forward_pass_to_every_step_and_adaadam_none():
+    stock = products_on_every_step(keras.optimizers.SGD())
+    assert products_on_every_step(AdaSGD()) == stock + 2
+    assert products_on_every_step(AdaAdam()) == stock
