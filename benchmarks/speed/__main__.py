@@ -2,11 +2,11 @@
 
 python -m benchmarks.speed time      # against a stock step, for six models
 python -m benchmarks.speed scaling   # with ten times the weights, or the variables
-python -m benchmarks.speed memory    # the peak, for the same three models
+python -m benchmarks.speed memory    # the peak, in copies of the weights, for all of those
 """
 
 import argparse
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import keras
 
@@ -17,6 +17,7 @@ from benchmarks.speed.timing import step_seconds
 
 Row = list[str]
 MODES = {"graph": False, "XLA": True}
+SECONDS, ROUNDS = 20, 30
 
 
 def time_rows(flags: argparse.Namespace) -> Iterator[Row]:
@@ -26,7 +27,7 @@ def time_rows(flags: argparse.Namespace) -> Iterator[Row]:
     ]
     for model in flags.models or workloads.STEP_TIME:
         for mode in flags.modes:
-            workload = workloads.STEP_TIME[model]
+            workload = workloads.ALL[model]
             contenders = [Contender(name, workload, MODES[mode]) for name in (FORWARD, *OPTIMIZERS)]
             t = step_seconds(contenders, flags.seconds, flags.rounds)
             yield [
@@ -55,32 +56,40 @@ def scaling_rows(flags: argparse.Namespace) -> Iterator[Row]:
 
 
 def memory_rows(flags: argparse.Namespace) -> Iterator[Row]:
-    yield ["Peak, in copies of the weights", "Mode", *OPTIMIZERS]
-    for mode in flags.modes:
-        for model, workload in workloads.SCALING.items():
-            contenders = (Contender(name, workload, MODES[mode]) for name in OPTIMIZERS)
-            yield [model, mode, *(f"{peak_bytes(c) / c.weight_bytes:.1f}" for c in contenders)]
+    yield ["Model", "Mode", "SGD", "AdaSGD − SGD", "Adam", "AdaAdam − Adam"]
+    for model in flags.models or workloads.ALL:
+        for mode in flags.modes:
+            contenders = (Contender(name, workloads.ALL[model], MODES[mode]) for name in OPTIMIZERS)
+            peak = {c.name: peak_bytes(c) / c.weight_bytes for c in contenders}
+            yield [
+                *(model, mode, f"{peak['SGD']:.1f}", f"{peak['AdaSGD'] - peak['SGD']:+.1f}"),
+                *(f"{peak['Adam']:.1f}", f"{peak['AdaAdam'] - peak['Adam']:+.1f}"),
+            ]
 
 
 TABLES = {"time": time_rows, "scaling": scaling_rows, "memory": memory_rows}
 
 
-def main() -> None:
+def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks.speed",
         description=__doc__,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("table", choices=TABLES)
-    parser.add_argument("--models", nargs="+", choices=workloads.STEP_TIME, help="for `time` only")
+    parser.add_argument("--models", nargs="+", choices=workloads.ALL, help="not for `scaling`")
     parser.add_argument("--modes", nargs="+", choices=MODES, default=list(MODES))
-    parser.add_argument("--seconds", type=float, default=5, help="of timing a row, at least")
-    parser.add_argument("--rounds", type=int, default=15, help="of timing a row, at least")
-    flags = parser.parse_args()
+    parser.add_argument("--seconds", type=float, help=f"of timing a row, at least ({SECONDS})")
+    parser.add_argument("--rounds", type=int, help=f"of timing a row, at least ({ROUNDS})")
+    flags = parser.parse_args(argv)
+    if flags.table == "memory" and (flags.seconds, flags.rounds) != (None, None):
+        parser.error("`memory` times nothing: leave out --seconds and --rounds")
+    flags.seconds = SECONDS if flags.seconds is None else flags.seconds
+    flags.rounds = ROUNDS if flags.rounds is None else flags.rounds
     if keras.backend.backend() != "tensorflow":
         parser.error("this benchmark times TensorFlow's two modes: set KERAS_BACKEND=tensorflow")
-    if flags.models and flags.table != "time":
-        parser.error(f"`{flags.table}` has models of its own: leave out --models")
+    if flags.models and flags.table == "scaling":
+        parser.error("`scaling` has models of its own: leave out --models")
     if flags.rounds < 4:
         parser.error("--rounds must be at least 4, to see AdaAdam's steps of both kinds")
 

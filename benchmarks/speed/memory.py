@@ -11,17 +11,18 @@ from benchmarks.speed.steps import Contender
 
 M_MMAP_THRESHOLD = -3
 GPU = "GPU:0"
+STEPS = 3
 
 
 def peak_bytes(contender: Contender) -> int:
-    """The weights, the optimizer's state, and the most that any of a few steps adds to them."""
+    """The weights, the optimizer's state, and the most that a step of any kind adds to them."""
     on_gpu = bool(tf.config.list_physical_devices("GPU"))
     if not on_gpu:
         # Hand every tensor back to the system when it is freed, so that the peak is of live ones.
         libc = ctypes.CDLL("libc.so.6")
         libc.mallopt(M_MMAP_THRESHOLD, 64 * 1024)
-    for _ in range(2):
-        contender.timed_step()
+    contender.timed_step()  # Compiles.
+    contender.start_anew()
     gc.collect()
     if on_gpu:
         tf.config.experimental.reset_memory_stats(GPU)
@@ -30,7 +31,7 @@ def peak_bytes(contender: Contender) -> int:
         libc.malloc_trim(0)
         Path("/proc/self/clear_refs").write_text("5")
         resting = _status_bytes("VmRSS")
-    for _ in range(4):
+    for _ in range(STEPS):
         contender.timed_step()
     peak = tf.config.experimental.get_memory_info(GPU)["peak"] if on_gpu else _status_bytes("VmHWM")
     slots = contender.model.optimizer.variables

@@ -10,7 +10,7 @@ import tensorflow as tf
 
 from benchmarks.speed.workloads import Workload
 from keras_adasgd import AdaAdam, AdaSGD, backend
-from keras_adasgd.rules import pacing
+from keras_adasgd.rules import pacing, run
 
 RUN_LENGTH = 5000
 BATCHES = 16
@@ -60,6 +60,13 @@ class Contender:
             return False
         state = self.model.optimizer._state.read_on_host()
         return state.wait <= 0 or state.paired
+
+    def start_anew(self) -> None:
+        """Make the next step one with the initial search, which needs the most memory."""
+        optimizer = self.model.optimizer
+        if self.name in ("AdaSGD", "AdaAdam"):
+            optimizer._run.write_on_host(run.State())
+            optimizer._state.write_on_host(optimizer._initial_state(optimizer._first_step_size))
 
     def timed_step(self) -> float:
         batch = next(self._batches)

@@ -6,7 +6,9 @@ from collections.abc import Sequence
 
 from benchmarks.speed.steps import Contender, share_of_trials
 
-WARM_UP_STEPS = 3
+# TensorFlow hands every operation to a thread pool until many runs have shown it to be cheap.
+# Only a short step notices.
+WARM_UP_STEPS, WARM_UP_SECONDS = 200, 1.0
 # From this step on, AdaAdam's pairs of trials have two plain steps between them.
 SPARSE_TRIALS_FROM = 64
 
@@ -17,11 +19,14 @@ def step_seconds(contenders: Sequence[Contender], seconds: float, rounds: int) -
     AdaAdam's steps with and without a trial are timed apart, and weighted as in a whole run.
     """
     for contender in contenders:
+        contender.timed_step()  # Compiles.
+        spent = 0.0
         for _ in range(WARM_UP_STEPS):
-            contender.timed_step()
+            if spent < WARM_UP_SECONDS:
+                spent += contender.timed_step()
         if contender.name == "AdaAdam":
             record = contender.model.optimizer._state
-            record.write_on_host(record.read_on_host()._replace(steps=SPARSE_TRIALS_FROM))
+            record.write_on_host(record.read_on_host()._replace(steps=SPARSE_TRIALS_FROM, wait=0))
 
     times: dict[tuple[str, bool], list[float]] = defaultdict(list)
     done, spent = 0, 0.0

@@ -76,9 +76,10 @@ STEP_TIME = {
     "transformer": Workload(partial(transformer, 1000), 16, vocabulary=1000),
     "embedding": Workload(partial(bag_of_ids, 10**6), 256, vocabulary=10**6),
 }
-# The second has ten times the first's weights, and the third ten times its variables.
+# `wide` has ten times the weights of `base`, and `deep` ten times its variables.
 SCALING = {
     "base": Workload(partial(mlp, 790, 4, inputs=790), 64),
-    "10 × weights": Workload(partial(mlp, 2500, 4, inputs=2500), 64),
-    "10 × variables": Workload(partial(mlp, 225, 49, inputs=225), 64),
+    "wide": Workload(partial(mlp, 2500, 4, inputs=2500), 64),
+    "deep": Workload(partial(mlp, 225, 49, inputs=225), 64),
 }
+ALL = STEP_TIME | SCALING

@@ -1,0 +1,63 @@
+"""The speed benchmark's arithmetic and commands. No test judges a time."""
+
+import math
+from functools import partial
+
+import pytest
+
+from benchmarks.speed import timing, workloads
+from benchmarks.speed.__main__ import main
+from benchmarks.speed.steps import Contender, share_of_trials
+from tests.support import tensorflow_only
+
+pytestmark = tensorflow_only
+
+TINY = workloads.Workload(partial(workloads.mlp, 8, 1, inputs=4), 16)
+
+
+def test_the_models_grow_tenfold_in_one_respect_each():
+    base, wide, deep = (workload.build() for workload in workloads.SCALING.values())
+    assert wide.count_params() / base.count_params() == pytest.approx(10, rel=0.02)
+    assert deep.count_params() / base.count_params() == pytest.approx(1, rel=0.02)
+    assert len(deep.weights) == 10 * len(base.weights) == 10 * len(wide.weights)
+
+
+def test_adaadams_steps_are_weighted_as_in_a_whole_run(monkeypatch):
+    monkeypatch.setattr("benchmarks.speed.steps.RUN_LENGTH", 500)
+    contender = Contender("AdaAdam", TINY, xla=False)
+    take_step = contender.timed_step
+
+    def costing_one_more_with_a_trial():
+        cost = 1.0 + contender.next_has_trial()
+        take_step()
+        return cost
+
+    monkeypatch.setattr(contender, "timed_step", costing_one_more_with_a_trial)
+    mean = sum(contender.timed_step() for _ in range(500)) / 500
+    assert mean == pytest.approx(1 + share_of_trials(), abs=0.005)
+    assert timing.step_seconds([contender], 0, 8)["AdaAdam"] == pytest.approx(mean, abs=0.005)
+
+
+def test_the_command_prints_a_row_of_figures(monkeypatch, capsys):
+    monkeypatch.setitem(workloads.ALL, "tiny", TINY)
+    main(["time", "--models", "tiny", "--modes", "graph", "--seconds", "0", "--rounds", "4"])
+    header, _, row = (
+        line.strip("| ").split(" | ") for line in capsys.readouterr().out.splitlines()
+    )
+    assert len(row) == len(header)
+    assert row[:2] == ["tiny", "graph"]
+    assert all(0 < float(cell) < math.inf for cell in row[2:])
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("scaling --models mlp", "leave out --models"),
+        ("time --rounds 3", "at least 4"),
+        ("memory --seconds 1", "times nothing"),
+    ],
+)
+def test_flags_that_cannot_be_honoured_are_refused(flags, message, capsys):
+    with pytest.raises(SystemExit):
+        main(flags.split())
+    assert message in capsys.readouterr().err
