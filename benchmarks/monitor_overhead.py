@@ -4,14 +4,17 @@
     KERAS_BACKEND=jax python benchmarks/monitor_overhead.py --every 10
 
 Each round times three runs of one compiled model from the same state: two plain and one monitored,
-in an order that rotates. The ratio of the two plain runs shows the noise of the machine. The
-network is small, since the callback's cost does not depend on the step's and counts most there.
+in an order that rotates. The ratio of the two plain runs shows the noise of the machine. That
+noise does not touch the last figure, the share of a monitored run that is spent in the callback.
+The network is small, since the callback's cost does not depend on the step's and counts most there.
 """
 
 import argparse
+import functools
 import statistics
 import time
 from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import keras
 import numpy as np
@@ -22,8 +25,28 @@ BATCH_SIZE = 128
 KINDS = ("plain", "monitored", "plain again")
 
 
-def make_run(optimizer: str, steps: int, every: int) -> Callable[[str], float]:
-    """A function that trains for one epoch in one of `KINDS`, and returns the seconds."""
+class Seconds(NamedTuple):
+    in_all: float
+    in_callback: float
+
+
+def timed_monitor(every: int, calls: list[float]) -> keras_adasgd.Monitor:
+    """A monitor that appends the seconds of each call of its hooks to `calls`."""
+
+    def timed(hook: Callable[..., None], *args: Any, **kwargs: Any) -> None:
+        start = time.perf_counter()
+        hook(*args, **kwargs)
+        calls.append(time.perf_counter() - start)
+
+    monitor = keras_adasgd.Monitor(every)
+    for name in vars(keras_adasgd.Monitor):
+        if name.startswith("on_"):
+            setattr(monitor, name, functools.partial(timed, getattr(monitor, name)))
+    return monitor
+
+
+def make_run(optimizer: str, steps: int, every: int) -> Callable[[str], Seconds]:
+    """A function that trains for one epoch in one of `KINDS`."""
     keras.utils.set_random_seed(0)
     generator = np.random.default_rng(0)
     x = generator.standard_normal((steps * BATCH_SIZE, 256), "float32")
@@ -34,20 +57,21 @@ def make_run(optimizer: str, steps: int, every: int) -> Callable[[str], float]:
     model.optimizer.build(model.trainable_variables)
     state = [(variable, variable.numpy()) for variable in model.weights + model.optimizer.variables]
 
-    def run(kind: str) -> float:
+    def run(kind: str) -> Seconds:
         for variable, value in state:
             variable.assign(value)
-        callbacks = [keras_adasgd.Monitor(every)] if kind == "monitored" else []
+        calls: list[float] = []
+        callbacks = [timed_monitor(every, calls)] if kind == "monitored" else []
         start = time.perf_counter()
         model.fit(x, y, batch_size=BATCH_SIZE, shuffle=False, verbose=0, callbacks=callbacks)
-        return time.perf_counter() - start
+        return Seconds(time.perf_counter() - start, sum(calls))
 
     return run
 
 
-def measure(run: Callable[[str], float], rounds: int) -> dict[str, list[float]]:
+def measure(run: Callable[[str], Seconds], rounds: int) -> dict[str, list[Seconds]]:
     run("monitored")  # Compiles.
-    seconds: dict[str, list[float]] = {kind: [] for kind in KINDS}
+    seconds: dict[str, list[Seconds]] = {kind: [] for kind in KINDS}
     for round_number in range(rounds):
         first = round_number % len(KINDS)
         for kind in KINDS[first:] + KINDS[:first]:
@@ -65,23 +89,27 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    optimizers = [name for name in ("AdaSGD", "AdaAdam") if name in keras_adasgd.__all__]
     default = "default: %(default)s"
-    parser.add_argument("--optimizer", choices=optimizers, default="AdaSGD", help=default)
+    parser.add_argument(
+        "--optimizer", choices=["AdaSGD", "AdaAdam"], default="AdaSGD", help=default
+    )
     parser.add_argument("--every", type=positive, default=100, help=default)
     parser.add_argument("--steps", type=positive, default=500, help=f"of one run ({default})")
     parser.add_argument("--rounds", type=positive, default=21, help=default)
     flags = parser.parse_args(argv)
 
-    seconds = measure(make_run(flags.optimizer, flags.steps, flags.every), flags.rounds)
+    runs = measure(make_run(flags.optimizer, flags.steps, flags.every), flags.rounds)
+    seconds = {kind: [run.in_all for run in runs[kind]] for kind in KINDS}
     step_time = 1000 * statistics.median(seconds["plain"]) / flags.steps
     print(
         f"{flags.optimizer} on {keras.backend.backend()}, {step_time:.2f} ms a step, "
         f"every={flags.every}, {flags.rounds} rounds of {flags.steps} steps"
     )
-    for kind in KINDS[1:]:
-        low, median, high = np.percentile(np.divide(seconds[kind], seconds["plain"]), [25, 50, 75])
-        print(f"{kind} / plain: median {median:.3f}, quartiles {low:.3f} to {high:.3f}")
+    ratios = {f"{kind} / plain": np.divide(seconds[kind], seconds["plain"]) for kind in KINDS[1:]}
+    ratios["in the callback / monitored"] = [r.in_callback / r.in_all for r in runs["monitored"]]
+    for name, values in ratios.items():
+        low, median, high = np.percentile(values, [25, 50, 75])
+        print(f"{name}: median {median:.3f}, quartiles {low:.3f} to {high:.3f}")
 
 
 if __name__ == "__main__":
