@@ -40,6 +40,9 @@ def time_rows(flags: argparse.Namespace) -> Iterator[Row]:
 
 def scaling_rows(flags: argparse.Namespace) -> Iterator[Row]:
     yield ["Growth of", "Mode", "With", *OPTIMIZERS]
+    # A process's first traces pay for imports and caches, which would hide the growth.
+    for name in OPTIMIZERS:
+        Contender(name, workloads.SCALING["base"], xla=False)
     for mode in flags.modes:
         base: dict[str, dict[str, float]] = {}
         for model, workload in workloads.SCALING.items():
