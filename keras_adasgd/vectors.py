@@ -1,6 +1,7 @@
 """Linear algebra on lists of tensors, one for each weight. An entry may be sparse `Rows`."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
@@ -59,6 +60,25 @@ def scaled(part: Part, factor: Tensor) -> Part:
         return values * backend.cast(factor, values.dtype)
 
     return mapped(multiply, part)
+
+
+def squared(part: Part) -> Part:
+    return mapped(lambda values: values * values, part)
+
+
+def blended(old: Tensor, part: Part, weight: Tensor) -> Tensor:
+    """A moving average after it has taken in `part` with this weight."""
+    return added(scaled(old, 1 - weight), scaled(part, weight))
+
+
+def over_root(part: Part, mean_square: Tensor, epsilon: Tensor) -> Part:
+    """part / (√mean_square + ε)."""
+    root = backend.sqrt(matching(part, mean_square))
+    return mapped(lambda values: values / (root + backend.cast(epsilon, root.dtype)), part)
+
+
+def entries(tensors: Sequence[Tensor]) -> int:
+    return sum(math.prod(tensor.shape) for tensor in tensors)
 
 
 def moved(weights: Sequence[Tensor], direction: Vector, step_size: Tensor) -> list[Tensor]:

@@ -5,9 +5,9 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+from benchmarks.data import MissingRequirement
 from benchmarks.quality import results
 from benchmarks.quality.contenders import CONTENDERS
-from benchmarks.quality.data import MissingRequirement
 from benchmarks.quality.report import write_report
 from benchmarks.quality.sweep import sweep
 from benchmarks.quality.tasks import DEVELOPMENT, SET_ASIDE, TASKS

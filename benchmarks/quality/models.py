@@ -3,15 +3,20 @@
 import keras
 from keras import layers
 
-from benchmarks.quality import data
+from benchmarks import data
 
 
-def mlp(*widths: int, activation: str = "relu", dropout: float = 0.0) -> keras.Model:
+def mlp(
+    *widths: int,
+    activation: str = "relu",
+    dropout: float = 0.0,
+    initializer: str = "glorot_uniform",
+) -> keras.Model:
     """Dense layers of the given widths, from the input's to the linear output's."""
     inputs, *hidden, outputs = widths
     stack = [keras.Input((inputs,))]
     for width in hidden:
-        stack.append(layers.Dense(width, activation))
+        stack.append(layers.Dense(width, activation, kernel_initializer=initializer))
         if dropout:
             stack.append(layers.Dropout(dropout))
     return keras.Sequential([*stack, layers.Dense(outputs)])
@@ -50,6 +55,30 @@ def transformer(width: int = 32, blocks: int = 2, heads: int = 2) -> keras.Model
         hidden = layers.Dense(2 * width, "relu")(layers.LayerNormalization()(stream))
         stream = stream + layers.Dense(width)(hidden)
     return keras.Model(codes, layers.Dense(data.CHARACTERS)(layers.LayerNormalization()(stream)))
+
+
+def post_norm_transformer(width: int = 48, blocks: int = 4, heads: int = 4) -> keras.Model:
+    """The same as first published, normalized after each sum."""
+    codes = keras.Input((data.CONTEXT,), dtype="int32")
+    stream = AddPosition()(layers.Embedding(data.CHARACTERS, width)(codes))
+    for _ in range(blocks):
+        attention = layers.MultiHeadAttention(heads, width // heads)
+        stream = stream + attention(stream, stream, use_causal_mask=True)
+        stream = layers.LayerNormalization()(stream)
+        stream = stream + layers.Dense(width)(layers.Dense(2 * width, "relu")(stream))
+        stream = layers.LayerNormalization()(stream)
+    return keras.Model(codes, layers.Dense(data.CHARACTERS)(stream))
+
+
+def sine_network(width: int = 64, depth: int = 3, frequency: float = 30.0) -> keras.Model:
+    """SIREN (Sitzmann et al., 2020), whose factor inside each sine makes every weight sensitive."""
+    points = keras.Input((2,))
+    hidden = keras.ops.sin(layers.Dense(width)(points) * frequency)
+    limit = (6 / width) ** 0.5 / frequency
+    for _ in range(depth - 1):
+        small = keras.initializers.RandomUniform(-limit, limit)
+        hidden = keras.ops.sin(layers.Dense(width, kernel_initializer=small)(hidden) * frequency)
+    return keras.Model(points, layers.Dense(1)(hidden))
 
 
 def bag_of_words() -> keras.Model:

@@ -8,7 +8,7 @@ import jax
 import keras
 from keras import ops
 
-from benchmarks.quality.data import require_module
+from benchmarks.data import require_module
 
 WARM_UP_SHARE = 0.1
 # Shorter, because Keras's Schedule-Free gives the warm-up's iterates full weight in its average.

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
+from benchmarks.data import require_module
 from benchmarks.quality.contenders import COMPARED
-from benchmarks.quality.data import require_module
 from benchmarks.quality.scores import Scores
 from benchmarks.quality.tasks import TASKS
 

@@ -19,7 +19,7 @@ import jax
 import keras
 import numpy as np
 
-from benchmarks.quality.data import Split, Splits
+from benchmarks.data import Split, Splits
 from benchmarks.quality.peers import ScheduleFree
 from benchmarks.quality.results import Outcome
 from benchmarks.quality.tasks import Task

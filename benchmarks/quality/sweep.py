@@ -5,8 +5,8 @@ import itertools
 from collections.abc import Sequence
 from pathlib import Path
 
+from benchmarks.data import MissingRequirement
 from benchmarks.quality.contenders import Contender, measure
-from benchmarks.quality.data import MissingRequirement
 from benchmarks.quality.results import Key, Outcome, Results
 from benchmarks.quality.runner import Trainer
 from benchmarks.quality.tasks import Task

@@ -1,11 +1,11 @@
 """The results as Markdown."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
+from benchmarks.markdown import table
 from benchmarks.quality.contenders import COMPARED, CONTENDERS, TUNED_ADAM
 from benchmarks.quality.scores import GROUPS, Score, Scores, Summary
-from benchmarks.quality.targets import TARGETS, Verdict
 from benchmarks.quality.tasks import DEVELOPMENT, SET_ASIDE, TASKS, Task
 
 MISSING = "–"
@@ -27,7 +27,6 @@ def markdown(scores: Scores) -> str:
         "Development tasks": _losses(scores, DEVELOPMENT),
         "Tasks set aside": _losses(scores, SET_ASIDE),
         "Median and worst ratio": _summaries(scores),
-        "Targets for AdaAdam()": _targets(scores),
         "Tasks and tuned rates": _tasks(scores),
     }
     introduction = INTRODUCTION.format(seeds=len(scores.seeds), missing=MISSING)
@@ -45,7 +44,7 @@ def _losses(scores: Scores, tasks: Sequence[Task]) -> str:
         ]
         for task in tasks
     )
-    return _table(["Task", "Tuned Adam's loss", "Its rate", *LABELS], rows)
+    return table(["Task", "Tuned Adam's loss", "Its rate", *LABELS], rows)
 
 
 def _summaries(scores: Scores) -> str:
@@ -57,15 +56,7 @@ def _summaries(scores: Scores) -> str:
         for group, tasks in GROUPS.items()
         for statistic in Summary._fields
     )
-    return _table(["Tasks", *LABELS], rows)
-
-
-def _targets(scores: Scores) -> str:
-    rows = (
-        [target, *(_verdict(check(scores, tasks)) for tasks in GROUPS.values())]
-        for target, check in TARGETS.items()
-    )
-    return _table(["Target", *GROUPS], rows)
+    return table(["Tasks", *LABELS], rows)
 
 
 def _tasks(scores: Scores) -> str:
@@ -80,11 +71,7 @@ def _tasks(scores: Scores) -> str:
         ]
         for task in TASKS.values()
     )
-    return _table(["Task", "Model and data", "Batch", "Steps", *(c.label for c in tuned)], rows)
-
-
-def _table(header: list[str], rows: Iterable[list[str]]) -> str:
-    return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])
+    return table(["Task", "Model and data", "Batch", "Steps", *(c.label for c in tuned)], rows)
 
 
 def _decimals(value: float) -> int:
@@ -111,10 +98,3 @@ def _statistic(summary: Summary | None, statistic: str) -> str:
         return MISSING
     value = getattr(summary, statistic)
     return "diverged" if math.isinf(value) else f"{value:,.{_decimals(value)}f}"
-
-
-def _verdict(verdict: Verdict | None) -> str:
-    if verdict is None:
-        return MISSING
-    word = "met" if verdict.met else "**missed**"
-    return f"{word} ({verdict.evidence})" if verdict.evidence else word

@@ -1,4 +1,4 @@
-"""The twelve tasks."""
+"""The tasks."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,7 +6,8 @@ from functools import partial
 
 import keras
 
-from benchmarks.quality import data, minilm, models
+from benchmarks import data, minilm
+from benchmarks.quality import models
 
 
 @dataclass(frozen=True)
@@ -113,6 +114,37 @@ DEVELOPMENT = (
         regression=True,
         adam_guess=3e-2,
     ),
+    Task(
+        "deep_plain",
+        "MLP of 24 layers of 48 without normalization, Fashion-MNIST at 14 × 14",
+        partial(data.fashion_mnist, 14),
+        partial(models.mlp, 196, *[48] * 24, 10, initializer="he_normal"),
+        batch_size=32,
+        steps=1500,
+        adam_guess=1e-3,
+        sgd_guess=3e-3,
+    ),
+    Task(
+        "post_norm",
+        "Character transformer without pre-norm, glosses of WordNet's adjectives",
+        partial(data.gloss_characters, "adj"),
+        models.post_norm_transformer,
+        batch_size=4,
+        steps=600,
+        adam_guess=3e-3,
+        sgd_guess=3e-2,
+    ),
+    Task(
+        "sines",
+        "SIREN 64-64-64, a picture from its coordinates",
+        data.fashion_mnist_mosaic,
+        models.sine_network,
+        batch_size=128,
+        steps=1500,
+        regression=True,
+        adam_guess=1e-3,
+        sgd_guess=3e-3,
+    ),
 )
 
 SET_ASIDE = (
@@ -157,6 +189,28 @@ SET_ASIDE = (
         set_aside=True,
         adam_guess=1e-3,
         sgd_guess=3e-2,
+    ),
+    Task(
+        "wide",
+        "MLP 512-512, Fashion-MNIST at 14 × 14 left at 0 to 255",
+        data.fashion_mnist_bytes,
+        partial(models.mlp, 196, 512, 512, 10),
+        batch_size=32,
+        steps=600,
+        set_aside=True,
+        adam_guess=1e-3,
+        sgd_guess=3e-4,
+    ),
+    Task(
+        "deep_tanh",
+        "Tanh MLP of 12 layers of 96, Fashion-MNIST at 14 × 14",
+        partial(data.fashion_mnist, 14),
+        partial(models.mlp, 196, *[96] * 12, 10, activation="tanh"),
+        batch_size=16,
+        steps=1500,
+        set_aside=True,
+        adam_guess=1e-3,
+        sgd_guess=1e-2,
     ),
 )
 

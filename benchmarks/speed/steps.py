@@ -10,7 +10,9 @@ import tensorflow as tf
 
 from benchmarks.speed.workloads import Workload
 from keras_adasgd import AdaAdam, AdaSGD, backend
-from keras_adasgd.rules import pacing, run
+from keras_adasgd.optimizers.base import engine_of
+from keras_adasgd.rules.adaadam import pacing
+from keras_adasgd.rules.bookkeeping import run
 
 RUN_LENGTH = 5000
 BATCHES = 16
@@ -36,6 +38,7 @@ class Contender:
         loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
         self.model.compile(OPTIMIZERS.get(name, keras.optimizers.SGD)(), loss)
         self.model.optimizer.build(self.model.trainable_variables)
+        self.engine: Any = engine_of(self.model.optimizer)
         batches = [workload.batch(self.model, seed) for seed in range(BATCHES)]
         self._batches = itertools.cycle(tf.nest.map_structure(tf.identity, batches))
 
@@ -58,15 +61,14 @@ class Contender:
         """Whether the next step is one of those on which AdaAdam makes a trial."""
         if self.name != "AdaAdam":
             return False
-        state = self.model.optimizer._state.read_on_host()
+        state = self.engine.rule_record.read_on_host()
         return state.wait <= 0 or state.paired
 
     def start_anew(self) -> None:
         """Make the next step one with the initial search, which needs the most memory."""
-        optimizer = self.model.optimizer
-        if self.name in ("AdaSGD", "AdaAdam"):
-            optimizer._run.write_on_host(run.State())
-            optimizer._state.write_on_host(optimizer._initial_state(optimizer._first_step_size))
+        if self.engine is not None:
+            self.engine.ledger.run.write_on_host(run.State())
+            self.engine.rule_record.write_on_host(self.engine.driver.initial_state())
 
     def timed_step(self) -> float:
         batch = next(self._batches)

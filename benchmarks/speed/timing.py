@@ -25,7 +25,7 @@ def step_seconds(contenders: Sequence[Contender], seconds: float, rounds: int) -
             if spent < WARM_UP_SECONDS:
                 spent += contender.timed_step()
         if contender.name == "AdaAdam":
-            record = contender.model.optimizer._state
+            record = contender.engine.rule_record
             record.write_on_host(record.read_on_host()._replace(steps=SPARSE_TRIALS_FROM, wait=0))
 
     times: dict[tuple[str, bool], list[float]] = defaultdict(list)

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import keras
 
 from keras_adasgd.monitoring.interval_loss import IntervalLoss, Sums
-from keras_adasgd.optimizers.estimates import Estimates
-from keras_adasgd.training.mixin import unwrapped
+from keras_adasgd.optimizers.base import engine_of
+from keras_adasgd.step.estimates import Estimates
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -76,7 +76,7 @@ class Monitor(keras.callbacks.Callback):
 
     def on_train_begin(self, logs: dict[str, Any] | None = None) -> None:
         optimizer = self.model.optimizer
-        if unwrapped(optimizer) is None:
+        if engine_of(optimizer) is None:
             name = type(getattr(optimizer, "inner_optimizer", optimizer)).__name__
             raise ValueError(
                 f"`Monitor` records the estimates of AdaSGD or AdaAdam, but the model is compiled "
@@ -118,8 +118,8 @@ class Monitor(keras.callbacks.Callback):
             self._record()
 
     def _estimates(self) -> Estimates:
-        optimizer: Any = unwrapped(self.model.optimizer)
-        return optimizer.estimates
+        engine: Any = engine_of(self.model.optimizer)
+        return engine.estimates()
 
     def _close_epoch(self, sums: Sums) -> None:
         self._epoch_is_open = False

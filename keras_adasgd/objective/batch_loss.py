@@ -29,6 +29,7 @@ class BatchLoss:
         compute_dtypes: Those that the loss passes through, besides its own and the variables'.
         loss_scale: Multiplies the loss for the backward pass, and divides the gradients.
         share: Multiplies this replica's loss before the sum over replicas. 0 leaves it out.
+        weightless: All of the batch's sample weights are zero.
         state: Seeds and statistics to restore by hand, should the pass get round its scope.
 
     Attributes:
@@ -48,8 +49,10 @@ class BatchLoss:
         compute_dtypes: Iterable[str] = (),
         loss_scale: Tensor | float | None = None,
         share: Tensor | None = None,
+        weightless: Tensor | None = None,
         state: Sequence[keras.Variable] = (),
     ) -> None:
+        self.weightless = weightless
         self._function = function
         self._share = share
         self._same_noise = backend.noise_replay()

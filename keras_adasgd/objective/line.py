@@ -6,9 +6,9 @@ from typing import NamedTuple
 from keras_adasgd import backend, vectors
 from keras_adasgd.backend import Rows, Tensor, Variable
 from keras_adasgd.objective.batch_loss import BatchLoss
-from keras_adasgd.rules import search
-from keras_adasgd.rules.bounds import Bounds
-from keras_adasgd.rules.trial import Trial
+from keras_adasgd.rules.bookkeeping.bounds import Bounds
+from keras_adasgd.rules.paper import search
+from keras_adasgd.rules.paper.trial import Trial
 
 
 class Direction(NamedTuple):
@@ -23,6 +23,28 @@ class Direction(NamedTuple):
     parts: vectors.Vector
     slope: Tensor
     squared_norm: Tensor
+
+
+class Destination(NamedTuple):
+    """The weights after a step.
+
+    Attributes:
+        weight: Gives the new value of the variable with this index.
+        parts: The direction, if the step changes only those rows that its `Rows` have.
+    """
+
+    variables: Sequence[Variable]
+    weight: Callable[[int], Tensor]
+    parts: vectors.Vector = ()
+
+    def reach_if(self, condition: Tensor) -> None:
+        """Assign the new weights, or leave the old ones bit for bit."""
+        sparse = {index: part for index, part in enumerate(self.parts) if isinstance(part, Rows)}
+        for index, rows in sparse.items():
+            rows.assign_if(condition, self.variables[index], self.weight(index))
+        dense = [index for index in range(len(self.variables)) if index not in sparse]
+        variables = [self.variables[index] for index in dense]
+        backend.assign_if(condition, variables, lambda place: self.weight(dense[place]))
 
 
 class Line:
@@ -47,7 +69,7 @@ class Line:
         self._constraints = [variable.constraint for variable in batch.variables]
         self._loss = self._penalized(batch.loss, batch.weights)
 
-    def trial(self, step_size: Tensor) -> tuple[Trial, list[Tensor]]:
+    def trial(self, step_size: Tensor) -> tuple[Trial, Destination]:
         """Evaluate the batch after a step. Also returns the weights to keep if it is accepted."""
         moved = vectors.moved(self._batch.weights, self._direction.parts, step_size)
         destination = list(map(constrained, self._batch.variables, moved))
@@ -60,20 +82,8 @@ class Line:
             nominal_decrease=nominal_decrease,
             tolerance=self._batch.resolution * abs(self._loss),
         )
-        return trial, destination
-
-    def keep_if(self, accepted: Tensor, destination: Sequence[Tensor]) -> None:
-        """Assign the weights that `trial` returned, or leave the old ones bit for bit."""
-        variables, ends = [], []
-        for variable, part, end in zip(
-            self._batch.variables, self._direction.parts, destination, strict=True
-        ):
-            if isinstance(part, Rows):
-                part.assign_if(accepted, variable, end)
-            else:
-                variables.append(variable)
-                ends.append(end)
-        backend.assign_if(accepted, variables, lambda index: ends[index])
+        parts = self._direction.parts
+        return trial, Destination(self._batch.variables, destination.__getitem__, parts)
 
     def search(
         self, wanted: Tensor, guess: Tensor, shrink_factor: float, bounds: Bounds

@@ -1,22 +1,20 @@
 """The paper's optimizer."""
 
-from collections.abc import Sequence
 from typing import Any, Literal
 
 import keras
 
-from keras_adasgd import backend, keras_private, preconditioners, vectors
-from keras_adasgd.backend import Tensor, Variable
-from keras_adasgd.objective.line import Direction, Line
-from keras_adasgd.optimizers import arguments, options
-from keras_adasgd.optimizers.base import Step, TrialOptimizer
-from keras_adasgd.preconditioners import Preconditioner
-from keras_adasgd.rules import paper
-from keras_adasgd.rules.health import Outcome
+from keras_adasgd.descents.base import Descent
+from keras_adasgd.descents.plain import Plain
+from keras_adasgd.descents.preconditioned import Preconditioned, Preconditioner
+from keras_adasgd.descents.rms import RootMeanSquare
+from keras_adasgd.optimizers import arguments
+from keras_adasgd.optimizers.base import AdaptiveOptimizer
+from keras_adasgd.step.drivers.paper import PaperDriver
 
 
 @keras.saving.register_keras_serializable(package="keras_adasgd")
-class AdaSGD(TrialOptimizer):
+class AdaSGD(AdaptiveOptimizer):
     """Stochastic gradient descent that measures its own step size.
 
     The method of Köhne, Kreis, Schiela and Herzog (arXiv 2311.16956). After each step the same
@@ -59,14 +57,9 @@ class AdaSGD(TrialOptimizer):
         preconditioner: Literal["rms"] | Preconditioner | None = None,
         **kwargs: Any,
     ) -> None:
-        is_object = callable(preconditioner) and not isinstance(preconditioner, type)
-        is_rms = isinstance(preconditioner, str) and preconditioner == "rms"
-        if not (preconditioner is None or is_rms or is_object):
-            raise ValueError(
-                '`preconditioner` must be None, "rms", or a callable that maps the list of '
-                f"derivatives to H⁻¹ times them, not {preconditioner!r}."
-            )
         super().__init__(
+            lambda settings: _descent(preconditioner),
+            PaperDriver,
             learning_rate=learning_rate,
             smoothing_exponent=smoothing_exponent,
             shrink_factor=shrink_factor,
@@ -77,13 +70,6 @@ class AdaSGD(TrialOptimizer):
             **kwargs,
         )
         self._preconditioner = preconditioner
-        self._settings = paper.Settings(self._smoothing_exponent, self._shrink_factor, self._bounds)
-
-    def build(self, variables: Sequence[Variable]) -> None:
-        if not self.built and callable(self._preconditioner):
-            with backend.outside_graph():
-                preconditioners.check_positive(self._preconditioner, variables)
-        super().build(variables)
 
     def get_config(self) -> dict[str, Any]:
         preconditioner = arguments.serialized_preconditioner(self._preconditioner)
@@ -96,96 +82,15 @@ class AdaSGD(TrialOptimizer):
             config = config | {"preconditioner": loaded}
         return super().from_config(config, custom_objects)
 
-    def _initial_state(self, step_size: float) -> paper.State:
-        return paper.State(step_size=step_size, curvature=1 / step_size)
 
-    def _add_slots(self, variables: Sequence[Variable]) -> None:
-        if self._preconditioner == "rms":
-            self._mean_squares = self._wide_slots(variables, "mean_square")
-
-    def _describe(self, state: paper.State) -> dict[str, float]:
-        names = ("curvature", "variance", "squared_gradient_norm")
-        return {name: getattr(state, name) for name in names}
-
-    def _after_overwrite(self, state: paper.State, overwritten: Tensor) -> paper.State:
-        return state._replace(last_step_size=backend.where(overwritten, 0, state.last_step_size))
-
-    def _update(self, step: Step, state: paper.State) -> tuple[paper.State, Outcome]:
-        line, squared_norm = self._line(step, backend.where(step.restart, 0, state.count))
-        used = step.usable & (squared_norm > 0) & backend.isfinite(squared_norm)
-        restart = step.restart & used
-
-        found = line.search(restart, state.step_size, self._shrink_factor, self._bounds)
-        state = paper.restarted(state, restart, found.step_size)
-        trial, destination = line.trial(step.honoured(state.step_size))
-        line.keep_if(used & trial.succeeded, destination)
-
-        new_state = paper.advance(state, trial, step.local, self._settings)
-        return new_state, Outcome(
-            used=used,
-            rejected=~trial.succeeded,
-            visible=trial.decrease > trial.tolerance,
-            noisy=found.noisy,
-            step_size=state.step_size,
-            next_step_size=new_state.step_size,
-        )
-
-    def _line(self, step: Step, count: Tensor) -> tuple[Line, Tensor]:
-        """The line along H⁻¹f′, and that direction's squared norm."""
-        batch = step.batch
-        decayed = [
-            bool(self.weight_decay) and keras_private.uses_weight_decay(self, variable)
-            for variable in batch.variables
-        ]
-
-        def with_decay(parts: vectors.Vector) -> vectors.Vector:
-            return [
-                vectors.added(self.weight_decay * weight, part) if decays else part
-                for part, weight, decays in zip(parts, batch.weights, decayed, strict=True)
-            ]
-
-        def penalty(weights: Sequence[Tensor]) -> Tensor:
-            chosen = [weight for weight, decays in zip(weights, decayed, strict=True) if decays]
-            return self.weight_decay / 2 * vectors.squared_norm(chosen, batch.dtype)
-
-        gradients = with_decay(batch.gradients)
-        # As in Keras, clipping comes first and leaves the decay alone.
-        clips = options.clips(self)
-        pull = gradients
-        if clips:
-            pull = with_decay(options.clipped(self, batch.gradients, step.squared_norm))
-        squared_norm = step.squared_norm
-        if clips or any(decayed):
-            squared_norm = vectors.squared_norm(pull, batch.dtype)
-
-        parts = pull
-        if self._preconditioner is not None:
-            parts = self._preconditioned(step, pull, squared_norm, count)
-            squared_norm = vectors.inner(pull, parts, batch.dtype)
-        slope = vectors.inner(gradients, parts, batch.dtype) if clips else squared_norm
-        direction = Direction(parts, slope, squared_norm)
-        return Line(batch, direction, gradients, penalty if any(decayed) else None), squared_norm
-
-    def _preconditioned(
-        self, step: Step, pull: vectors.Vector, squared_norm: Tensor, count: Tensor
-    ) -> vectors.Vector:
-        if callable(self._preconditioner):
-            # It is given a derivative for every variable: zeros where the loss has none.
-            known = keras_private.built_variables(self)
-            given = dict(zip(step.slots, map(vectors.dense, pull, step.batch.weights), strict=True))
-            derivatives = [
-                given[slot] if slot in given else backend.zeros_like(backend.read(variable))
-                for slot, variable in enumerate(known)
-            ]
-            directions = preconditioners.apply(self._preconditioner, derivatives)
-            return [directions[slot] for slot in step.slots]
-
-        slots = [self._mean_squares[slot] for slot in step.slots]
-        mean_squares, directions = preconditioners.rms(
-            [backend.read(slot) for slot in slots],
-            pull,
-            squared_norm,
-            backend.cast(count, step.batch.dtype) + 1,
-        )
-        backend.assign_if(step.usable, slots, lambda index: mean_squares[index])
-        return directions
+def _descent(preconditioner: Any) -> Descent:
+    if preconditioner is None:
+        return Plain()
+    if isinstance(preconditioner, str) and preconditioner == "rms":
+        return RootMeanSquare()
+    if callable(preconditioner) and not isinstance(preconditioner, type):
+        return Preconditioned(preconditioner)
+    raise ValueError(
+        '`preconditioner` must be None, "rms", or a callable that maps the list of derivatives to '
+        f"H⁻¹ times them, not {preconditioner!r}."
+    )

@@ -6,7 +6,7 @@ from typing import Any
 
 import keras
 
-from keras_adasgd.rules.bounds import CEILING, FLOOR, Bounds
+from keras_adasgd.rules.bookkeeping.bounds import CEILING, FLOOR, Bounds
 
 
 def number(name: str, value: Any, low: float, high: float, ends: str = "[]") -> float:

@@ -1,64 +1,33 @@
-"""What the optimizers share: everything about a step but its direction and its size."""
+"""Keras's interface, which all our optimizers share."""
 
-import math
 import sys
-import warnings
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import keras
 import numpy as np
 
-from keras_adasgd import backend, keras_private, vectors
+from keras_adasgd import backend, keras_private
 from keras_adasgd.backend import Tensor, Variable
+from keras_adasgd.descents.base import Descent
 from keras_adasgd.objective.batch_loss import BatchLoss
-from keras_adasgd.optimizers import arguments, diagnosis, options
-from keras_adasgd.optimizers.estimates import Estimates
-from keras_adasgd.optimizers.record import Record
+from keras_adasgd.optimizers import arguments
 from keras_adasgd.optimizers.restorable import RestorableOptimizer
-from keras_adasgd.rules import health, override, run, screening
-from keras_adasgd.rules.bounds import CEILING, FLOOR
-from keras_adasgd.rules.health import Outcome
+from keras_adasgd.rules.bookkeeping import run
+from keras_adasgd.rules.bookkeeping.bounds import CEILING, FLOOR
+from keras_adasgd.step.drivers.base import Driver, Settings
+from keras_adasgd.step.engine import Engine
+from keras_adasgd.step.estimates import Estimates
 
 
-@dataclass(frozen=True)
-class Step:
-    """What an optimizer is told about a step.
-
-    Attributes:
-        slots: For each of `batch.variables`, its index in the optimizer's lists of slots.
-        squared_norm: Of `batch.gradients`.
-        usable: If false, the batch may hold NaN, and no weight or slot may change.
-        restart: The batch is usable, and the estimates must start anew with a search.
-        position: The steps of this run so far. It may pass `length`.
-        length: The steps of the whole run, or 0 if that is unknown.
-        local: The step is in the local phase.
-        written: A learning rate was written from outside for this step.
-        honoured: Maps the rule's own step size to the one to take, given the bounds and any
-            learning rate that was written from outside.
-    """
-
-    batch: BatchLoss
-    slots: list[int]
-    squared_norm: Tensor
-    usable: Tensor
-    restart: Tensor
-    position: Tensor
-    length: Tensor
-    local: Tensor
-    written: Tensor
-    honoured: Callable[[Tensor], Tensor]
-
-
-class TrialOptimizer(RestorableOptimizer):
-    """An optimizer that evaluates a batch again to find its step size.
-
-    A subclass supplies `_initial_state`, `_update` and `_describe`, and `_add_slots` if it has any.
-    """
+class AdaptiveOptimizer(RestorableOptimizer):
+    """An optimizer that finds its own step size. A subclass chooses a descent and a rule."""
 
     def __init__(
         self,
+        descent: Callable[[Settings], Descent],
+        driver: Callable[[Settings], Driver[Any]],
+        /,
         *,
         learning_rate: float,
         smoothing_exponent: float,
@@ -80,44 +49,14 @@ class TrialOptimizer(RestorableOptimizer):
         )
         first_step_size = min(max(guess, bounds.lower), bounds.upper)
         super().__init__(learning_rate=first_step_size, **arguments.base_options(kwargs))
-        self._smoothing_exponent, self._shrink_factor = exponent, shrink_factor
-        self._guess, self._first_step_size = guess, first_step_size
-        self._bounds, self._plan = bounds, plan
+        self._guess = guess
         self._given_min = None if min_learning_rate is None else float(min_learning_rate)
         self._given_max = None if max_learning_rate is None else float(max_learning_rate)
-        self._reported: frozenset[str] = frozenset()
-        self._run = Record(self, "run", run.State())
-        self._health = Record(self, "health", health.State())
+        settings = Settings(first_step_size, exponent, shrink_factor, bounds, plan)
+        self._engine = Engine(self, descent(settings), driver(settings))
 
-    # For subclasses.
-
-    def _initial_state(self, step_size: float) -> Any:
-        """The rule's `NamedTuple` before the first step, as Python numbers."""
-        raise NotImplementedError
-
-    def _add_slots(self, variables: Sequence[Variable]) -> None:
-        """Make the variables that have the weights' shapes."""
-
-    def _update(self, step: Step, state: Any) -> tuple[Any, Outcome]:
-        """Assign the weights and the slots. The new state is kept only if `Outcome.used`."""
-        raise NotImplementedError
-
-    def _describe(self, state: Any) -> dict[str, float]:
-        """Those of the three estimates in `Estimates` that the rule has, by name."""
-        raise NotImplementedError
-
-    def _after_overwrite(self, state: Any, overwritten: Tensor) -> Any:
-        """The state once `use_ema` may have replaced the weights."""
-        return state
-
-    def _wide_slots(self, variables: Sequence[Variable], name: str) -> list[keras.Variable]:
-        """A slot of zeros for each variable, in at least float32."""
-        return [
-            self.add_variable_from_reference(variable, name)
-            if vectors.dtype_of(variable) == vectors.wide_dtype([variable])
-            else self.add_variable(variable.shape, dtype="float32", name=name)
-            for variable in variables
-        ]
+    def _add_state(self, variables: Sequence[Variable]) -> None:
+        self._engine.build(variables)
 
     # For users.
 
@@ -156,27 +95,15 @@ class TrialOptimizer(RestorableOptimizer):
             loss_scale=self.loss_scale_factor,
         )
         self.build(listed)
-        self._take_step(batch)
+        self._engine.step(batch)
         if backend.is_on_host(batch.loss):
-            self._report()
+            self._engine.report()
         return batch.local_loss
 
     @property
     def estimates(self) -> Estimates:
         """The current estimates and counters, read back to the host."""
-        counts = self._health.read_on_host()
-        described = dict.fromkeys(("curvature", "variance", "squared_gradient_norm"), math.nan)
-        if self.built and counts.used:
-            described |= self._describe(self._state.read_on_host())
-        return Estimates(
-            learning_rate=float(self.learning_rate.numpy()),
-            multiplier=self._override.read_on_host().multiplier if self.built else 1.0,
-            **described,
-            local_phase=self._run.read_on_host().local,
-            steps=counts.used + counts.skipped,
-            rejected_steps=counts.rejected,
-            skipped_steps=counts.skipped,
-        )
+        return self._engine.estimates()
 
     @property
     def learning_rate(self) -> keras.Variable:
@@ -217,12 +144,13 @@ class TrialOptimizer(RestorableOptimizer):
                 variable.assign(backend.read(average))
 
     def get_config(self) -> dict[str, Any]:
+        settings = self._engine.driver.settings
         return super().get_config() | {
             "learning_rate": self._guess,
-            "smoothing_exponent": self._smoothing_exponent,
-            "shrink_factor": self._shrink_factor,
-            "local_phase_start": self._plan.local_phase_start,
-            "total_steps": self._plan.total_steps,
+            "smoothing_exponent": settings.smoothing_exponent,
+            "shrink_factor": settings.shrink_factor,
+            "local_phase_start": settings.plan.local_phase_start,
+            "total_steps": settings.plan.total_steps,
             "min_learning_rate": self._given_min,
             "max_learning_rate": self._given_max,
         }
@@ -236,123 +164,9 @@ class TrialOptimizer(RestorableOptimizer):
             "`tf_keras` or TF_USE_LEGACY_KERAS=1)"
         )
 
-    # For the training layer.
 
-    def _add_state(self, variables: Sequence[Variable]) -> None:
-        dtype = vectors.wide_dtype(variables)
-        published = float(np.asarray(self._first_step_size, self.learning_rate.dtype))
-        self._screening = Record(self, "screening", screening.State(), dtype)
-        self._override = Record(self, "override", override.State(published=published), dtype)
-        self._state = Record(self, "rule", self._initial_state(self._first_step_size), dtype)
-        self._add_slots(variables)
-
-    def _take_step(
-        self,
-        batch: BatchLoss,
-        *,
-        weightless: Tensor | None = None,
-        scaler: keras.optimizers.LossScaleOptimizer | None = None,
-    ) -> dict[str, Tensor]:
-        """Take one step, and return its logs.
-
-        Args:
-            weightless: All of the batch's sample weights are zero.
-            scaler: The wrapper whose scale the gradients were computed with.
-        """
-        with backend.without_gradients():
-            slots = keras_private.slot_indices(self, batch.variables)
-            squared_norm = vectors.squared_norm(batch.gradients, batch.dtype)
-            verdict = self._screen(batch, squared_norm, weightless)
-            overflow = verdict.non_finite & backend.isfinite(batch.loss) & (scaler is not None)
-
-            progress, outside = self._run.read(), self._override.read()
-            rate = backend.cast(backend.snapshot(self.learning_rate), batch.dtype)
-            restart = progress.restart | verdict.new_scale
-            step = Step(
-                batch=batch,
-                slots=slots,
-                squared_norm=squared_norm,
-                usable=verdict.usable,
-                restart=restart & verdict.usable,
-                position=progress.position,
-                length=self._plan.length(progress),
-                local=self._plan.is_local(progress),
-                written=override.was_written(outside, rate),
-                honoured=lambda own: override.step_size(outside, rate, own, self._bounds),
-            )
-            batch.commit_rewrites(verdict.usable)
-            state, outcome = self._update(step, self._state.read())
-            batch.commit_effects(verdict.usable)
-            self._state.write(state, only_if=outcome.used)
-
-            multiplier = override.multiplier(outside, rate, outcome.step_size)
-            next_rate = self._publish(multiplier, outcome, rate)
-            self._count(step, verdict, outcome, overflow)
-            rejected = outcome.used & outcome.rejected
-            progress = run.advance(
-                progress, used=outcome.used, rejected=rejected, restart=restart, local=step.local
-            )
-            self._run.write(progress)
-            self._finish(overflow)
-            if scaler is not None:
-                options.adjust_loss_scale(scaler, overflow=overflow, finite=~verdict.non_finite)
-
-            rejections = backend.cast(progress.epoch_rejections, "float32")
-            rejection_rate = rejections / backend.cast(progress.epoch_steps, "float32")
-            return {"learning_rate": next_rate, "rejection_rate": rejection_rate}
-
-    def _end_fit(self) -> None:
-        self._run.write_on_host(self._plan.after_fit(self._run.read_on_host()))
-        # A rate written after the last epoch is relative to this run's steps, not the next's.
-        if self.built and self._health.read_on_host().used:
-            rate = self.estimates.learning_rate
-            self._override.write_on_host(override.settled(self._override.read_on_host(), rate))
-
-    def _report(self) -> None:
-        """Warn of whatever has gone wrong and has not been told yet."""
-        for kind, message in diagnosis.findings(self._health.read_on_host()):
-            if kind not in self._reported:
-                self._reported |= {kind}
-                warnings.warn(
-                    f"{type(self).__name__} {message}", diagnosis.TrainingWarning, stacklevel=3
-                )
-
-    def _screen(
-        self, batch: BatchLoss, squared_norm: Tensor, weightless: Tensor | None
-    ) -> screening.Verdict:
-        empty = (squared_norm == 0) & (not self.weight_decay)
-        if weightless is not None:
-            empty = empty | weightless
-        signals = screening.Signals(batch.loss, squared_norm, batch.statistics_change, empty)
-        state, verdict = screening.screen(self._screening.read(), signals)
-        self._screening.write(state)
-        return verdict
-
-    def _publish(self, multiplier: Tensor, outcome: Outcome, rate: Tensor) -> Tensor:
-        """Write the next step's size to `learning_rate`, and return it."""
-        next_rate = self._bounds.clip(multiplier * outcome.next_step_size)
-        stored = backend.cast(
-            backend.where(outcome.used, next_rate, rate), self.learning_rate.dtype
-        )
-        self.learning_rate.assign(stored)
-        self._override.write(override.State(multiplier, stored), only_if=outcome.used)
-        return stored
-
-    def _count(
-        self, step: Step, verdict: screening.Verdict, outcome: Outcome, overflow: Tensor
-    ) -> None:
-        # Falling to the floor is what the local phase is for, and equal bounds ask for it.
-        has_range = self._bounds.lower < self._bounds.upper
-        at_floor = (outcome.next_step_size == self._bounds.lower) & ~step.local & has_range
-        self._health.write(
-            health.advance(
-                self._health.read(), verdict, outcome, overflow=overflow, at_floor=at_floor
-            )
-        )
-
-    def _finish(self, overflow: Tensor) -> None:
-        iterations = backend.snapshot(self.iterations)
-        if self.use_ema and (overwritten := options.average_weights(self, iterations)) is not None:
-            self._state.write(self._after_overwrite(self._state.read(), overwritten))
-        # As under Keras's own optimizers, an overflow is not an iteration.
-        self.iterations.assign(backend.where(overflow, iterations, iterations + 1))
+def engine_of(optimizer: object) -> Engine | None:
+    """That of one of our optimizers, or of the one inside a `LossScaleOptimizer`."""
+    if isinstance(optimizer, keras.optimizers.LossScaleOptimizer):
+        optimizer = optimizer.inner_optimizer
+    return optimizer._engine if isinstance(optimizer, AdaptiveOptimizer) else None  # noqa: SLF001

@@ -93,5 +93,5 @@ class RestorableOptimizer(keras.optimizers.Optimizer):
         config = dict(config)
         decayed = config.pop("weight_decay_mask", None)
         optimizer = super().from_config(config, custom_objects)
-        optimizer._decayed = decayed
+        optimizer._decayed = decayed  # noqa: SLF001
         return optimizer

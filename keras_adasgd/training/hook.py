@@ -15,8 +15,9 @@ from typing import Any
 import keras
 
 from keras_adasgd import backend, keras_private
-from keras_adasgd.training.mixin import AdaSGDMixin, unwrapped
-from keras_adasgd.training.run_length import RunLength, optimizers_of
+from keras_adasgd.optimizers.base import engine_of
+from keras_adasgd.training.mixin import AdaSGDMixin
+from keras_adasgd.training.run_length import RunLength, engines_of
 from keras_adasgd.training.safekeeping import Safekeeping
 
 Method = Callable[..., Any]
@@ -33,8 +34,7 @@ def _fit(stock: Method, model: keras.Model, *args: Any, **kwargs: Any) -> Any:
     _build_early(model)
     given = call.arguments
     added: list[keras.callbacks.Callback] = [
-        RunLength(optimizer, given["epochs"], given["steps_per_epoch"])
-        for optimizer in optimizers_of(model)
+        RunLength(engine, given["epochs"], given["steps_per_epoch"]) for engine in engines_of(model)
     ]
     safekeeping = Safekeeping()
     if backend.NAME == "jax":
@@ -80,8 +80,8 @@ def _train_on_batch(stock: Method, model: keras.Model, *args: Any, **kwargs: Any
     call.arguments["return_dict"] = True
     _build_early(model)
     logs = stock(*call.args, **call.kwargs)
-    for optimizer in optimizers_of(model):
-        optimizer._report()
+    for engine in engines_of(model):
+        engine.report()
     return logs if as_dict else keras_private.logs_as_list(model, _without_ours(model, logs))
 
 
@@ -98,11 +98,11 @@ def _without_ours(model: keras.Model, logs: Any) -> Any:
 
 
 def _is_compiled_with_ours(model: keras.Model) -> bool:
-    return unwrapped(getattr(model, "optimizer", None)) is not None
+    return engine_of(getattr(model, "optimizer", None)) is not None
 
 
 def _holds_ours(model: keras.Model) -> bool:
-    return hasattr(model, "optimizer") and bool(optimizers_of(model))
+    return hasattr(model, "optimizer") and bool(engines_of(model))
 
 
 def _wrap(name: str, applies: Callable[[keras.Model], bool], ours: Method) -> None:

@@ -10,14 +10,7 @@ from keras_adasgd import backend, keras_private
 from keras_adasgd.backend import Tensor
 from keras_adasgd.objective import effects
 from keras_adasgd.objective.batch_loss import BatchLoss
-from keras_adasgd.optimizers.base import TrialOptimizer
-
-
-def unwrapped(optimizer: object) -> TrialOptimizer | None:
-    """Our optimizer, if this is one or a `LossScaleOptimizer` around one."""
-    if isinstance(optimizer, keras.optimizers.LossScaleOptimizer):
-        optimizer = optimizer.inner_optimizer
-    return optimizer if isinstance(optimizer, TrialOptimizer) else None
+from keras_adasgd.optimizers.base import engine_of
 
 
 class AdaSGDMixin:
@@ -33,7 +26,7 @@ class AdaSGDMixin:
 
     def train_step(self: Any, *args: Any, **kwargs: Any) -> Any:
         """Takes `(data)`, or `(state, data)` on JAX, like Keras's own."""
-        if unwrapped(self.optimizer) is None:
+        if engine_of(self.optimizer) is None:
             stock: Any = super()
             return stock.train_step(*args, **kwargs)
         step = _stateless_step if backend.NAME == "jax" else _step
@@ -82,9 +75,9 @@ def _step(model: keras.Model, data: Any) -> dict[str, Tensor]:
         loss, y_pred = forward()
         return _update_metrics(model, loss, size, (x, y, y_pred, sample_weight))
 
-    optimizer: Any = unwrapped(model.optimizer)
-    scaler = None if model.optimizer is optimizer else model.optimizer
-    loss_scale = optimizer.loss_scale_factor
+    engine: Any = engine_of(model.optimizer)
+    scaler = None if model.optimizer is engine.optimizer else model.optimizer
+    loss_scale = engine.optimizer.loss_scale_factor
     if scaler is not None:
         loss_scale = backend.snapshot(keras_private.loss_scale_state(scaler)[0])
 
@@ -96,9 +89,10 @@ def _step(model: keras.Model, data: Any) -> dict[str, Tensor]:
         compute_dtypes={layer.compute_dtype for layer in layers if _holds_weights(layer)},
         loss_scale=loss_scale,
         share=share,
+        weightless=weightless,
         state=model.non_trainable_variables,
     )
-    step_logs = optimizer._take_step(batch, weightless=weightless, scaler=scaler)
+    step_logs = engine.step(batch, scaler)
 
     # These logs show a NaN, for `TerminateOnNaN` to see. The epoch's averages leave it out.
     with effects.RecordingScope() as scope, backend.without_gradients():

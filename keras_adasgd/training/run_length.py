@@ -6,9 +6,9 @@ from typing import Any
 
 import keras
 
-from keras_adasgd.optimizers.base import TrialOptimizer
-from keras_adasgd.optimizers.diagnosis import TrainingWarning
-from keras_adasgd.training.mixin import unwrapped
+from keras_adasgd.optimizers.base import engine_of
+from keras_adasgd.step.diagnosis import TrainingWarning
+from keras_adasgd.step.engine import Engine
 
 # A rate set before a run's first step that is below this share of ours may be a slip.
 SUSPICIOUS_MULTIPLIER = 0.1
@@ -24,9 +24,9 @@ class RunLength(keras.callbacks.Callback):
         steps: Per epoch, likewise.
     """
 
-    def __init__(self, optimizer: TrialOptimizer, epochs: int, steps: int | None) -> None:
+    def __init__(self, engine: Engine, epochs: int, steps: int | None) -> None:
         super().__init__()
-        self._optimizer = optimizer
+        self._engine = engine
         self._epochs, self._steps = epochs, steps
         self._epochs_seen = 0
 
@@ -37,55 +37,47 @@ class RunLength(keras.callbacks.Callback):
 
     def on_epoch_begin(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
         # Not `on_train_begin`: `BackupAndRestore` has yet to load its state and its epoch then.
-        record = self._optimizer._run
-        state = record.read_on_host()
+        engine = self._engine
+        state = engine.progress()
         if self._steps is None and epoch > 0 and state.position % epoch == 0:
             self._steps = state.position // epoch or None
         steps = self._steps or 0
         length = min(self._epochs * steps, 2**31 - 1)
-        record.write_on_host(
-            self._optimizer._plan.at_epoch(
-                state, min(epoch * steps, length), length, first_of_fit=self._epochs_seen == 0
-            )
-        )
-        self._before, self._restarts = self._optimizer.estimates, record.read_on_host().restart
+        engine.begin_epoch(min(epoch * steps, length), length, first_of_fit=self._epochs_seen == 0)
+        self._before, self._restarts = engine.estimates(), engine.progress().restarts
 
     def on_epoch_end(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
-        model, optimizer = self.model, self._optimizer
-        state, estimates = optimizer._run.read_on_host(), optimizer.estimates
+        model, engine = self.model, self._engine
+        state, estimates = engine.progress(), engine.estimates()
         self._epochs_seen += 1
         # What was counted beats what was announced: the data may have had no known length, and a
         # `train_step` of the user's own may step several times.
         self._steps = state.epoch_steps or self._steps
 
-        if logs is not None and optimizer is unwrapped(model.optimizer):
+        if logs is not None and engine is engine_of(model.optimizer):
             logs["learning_rate"] = estimates.learning_rate
             logs["rejection_rate"] = state.epoch_rejections / max(state.epoch_steps, 1)
             all_skipped = estimates.skipped_steps - self._before.skipped_steps == state.epoch_steps
-            if (
-                all_skipped
-                and logs.get("loss") == 0
-                and optimizer._health.read_on_host().non_finite
-            ):
+            if all_skipped and logs.get("loss") == 0 and state.saw_non_finite:
                 logs["loss"] = math.nan  # The mean of no batches, which Keras gives as 0.
-        optimizer._report()
+        engine.report()
 
         lowest = SUSPICIOUS_MULTIPLIER * self._before.multiplier
         if self._restarts and 0 < estimates.multiplier < lowest:
             warnings.warn(
                 f"A learning rate set in the first epoch is {estimates.multiplier:.2g} times "
-                f"{type(optimizer).__name__}'s own, and that ratio lasts. Before a run's first "
-                "step `learning_rate` is only a guess, so a schedule that scales the rate it is "
-                "given should leave epoch 0 unchanged.",
+                f"{type(engine.optimizer).__name__}'s own, and that ratio lasts. Before a run's "
+                "first step `learning_rate` is only a guess, so a schedule that scales the rate it "
+                "is given should leave epoch 0 unchanged.",
                 TrainingWarning,
                 stacklevel=2,
             )
 
     def on_train_end(self, logs: dict[str, Any] | None = None) -> None:
-        self._optimizer._end_fit()
+        self._engine.end_fit()
 
 
-def optimizers_of(model: keras.Model) -> list[TrialOptimizer]:
+def engines_of(model: keras.Model) -> list[Engine]:
     """Ours among the model's attributes, where a GAN keeps two, and inside any wrapper there."""
     seen: dict[int, keras.Optimizer] = {}
     waiting = [model.optimizer, *vars(model).values()]
@@ -97,4 +89,4 @@ def optimizers_of(model: keras.Model) -> list[TrialOptimizer]:
         elif isinstance(value, keras.Optimizer) and id(value) not in seen:
             seen[id(value)] = value
             waiting += vars(value).values()
-    return [optimizer for optimizer in seen.values() if isinstance(optimizer, TrialOptimizer)]
+    return list(dict.fromkeys(filter(None, map(engine_of, seen.values()))))

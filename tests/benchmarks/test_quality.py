@@ -12,10 +12,10 @@ if os.environ.get("KERAS_BACKEND") != "jax":
 
 import keras
 
-from benchmarks.quality import cli, contenders, data, peers, runner, table, tasks
+from benchmarks import data
+from benchmarks.quality import cli, contenders, peers, runner, table, tasks
 from benchmarks.quality.results import Key, Outcome, Results
 from benchmarks.quality.scores import Scores
-from benchmarks.quality.targets import TARGETS
 from benchmarks.quality.tuning import TuningFailed, tune
 
 SEEDS = range(3)
@@ -224,31 +224,13 @@ class TestReport:
             record(tmp_path, peer, lambda task: 2.2)
         return tmp_path
 
-    @pytest.mark.parametrize(
-        ("usual", "on_gru", "missed"),
-        [
-            (1.9, 2.19, []),
-            (1.9, 2.21, [4, 6]),
-            (1.9, 2.25, [2, 4, 6]),
-            (2.1, 2.1, [0]),
-            (2.21, 2.21, [0, 3, 4, 5, 6]),
-            (1.9, 2.4, [1, 2, 4, 6]),
-            (1.9, math.inf, [1, 2, 4, 6, 7]),
-        ],
-    )
-    def test_targets(self, folder, usual, on_gru, missed):
-        record(folder, contenders.ADA_ADAM, lambda task: on_gru if task == "gru" else usual)
-        scores = Scores(folder, SEEDS)
-        verdicts = [check(scores, tasks.SET_ASIDE) for check in TARGETS.values()]
-        assert [index for index, verdict in enumerate(verdicts) if not verdict.met] == missed
-
     def test_missing_and_diverged_runs_are_shown_as_such(self, folder):
         record(folder, contenders.ADA_ADAM, lambda task: 1.0, on=tasks.DEVELOPMENT)
         record(folder, contenders.ADA_SGD, lambda task: math.inf)
         text = table.markdown(Scores(folder, SEEDS))
         assert "| softmax | 2.000 ± 0.020 | 0.01 | 0.500 ± 0.005 | 3 diverged | 1.100 ± " in text
         assert "| All, worst | – | diverged | 1.100 |" in text
-        assert "| Median ratio at most 1.00 | met (0.500) | – | – |" in text
+        assert "| Development, median | 0.500 | diverged |" in text
 
     def test_an_unfinished_search_gives_no_score(self, folder):
         results = Results(folder, "adam_tuned")

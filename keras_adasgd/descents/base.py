@@ -1,0 +1,61 @@
+"""What a descent is given, and what it answers."""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
+
+import keras
+
+from keras_adasgd import backend, vectors
+from keras_adasgd.backend import Tensor, Variable
+
+# Takes a name, and makes a slot of zeros in the shape of each weight, in at least float32.
+AddSlots: TypeAlias = Callable[[str], list[keras.Variable]]
+Read: TypeAlias = Callable[[Variable], Tensor]
+
+
+class Gradient(NamedTuple):
+    """A batch's gradient after clipping, and its place in the run.
+
+    Attributes:
+        slots: For each part, its index in the lists of slots. A step may leave weights out.
+        usable: If false, the parts may hold NaN, and no slot may change.
+        steps: The gradients before this one since the last restart. Momentum forgets older ones.
+        age: The gradients before this one that are of the same scale.
+        typical_squared_norm: That scale, for an ε that is independent of the loss's.
+    """
+
+    parts: vectors.Vector
+    slots: Sequence[int]
+    usable: Tensor
+    steps: Tensor
+    age: Tensor
+    typical_squared_norm: Tensor
+
+
+class Heading(abc.ABC):
+    """Where one gradient leads. It is asked weight by weight, so that few temporaries exist."""
+
+    @abc.abstractmethod
+    def direction(self, index: int, read: Read = backend.read) -> vectors.Part:
+        """P g, for the symmetric, positive definite P in whose metric curvature is measured.
+
+        Args:
+            read: Gives a slot's value. The caller may use it to tie the work to a condition.
+        """
+
+    def changes(self, step_size: Tensor) -> Callable[[int], vectors.Part]:
+        """What a step of this size adds to each weight: −α P g, unless there is momentum."""
+        return lambda index: vectors.scaled(self.direction(index), -step_size)
+
+
+class Descent(abc.ABC):
+    def check(self, variables: Sequence[Variable]) -> None:  # noqa: B027
+        """Raise if it cannot serve these weights. Nothing has been built yet."""
+
+    def build(self, variables: Sequence[Variable], add_slots: AddSlots) -> None:  # noqa: B027
+        """Make the slots. Their order is part of the saved format."""
+
+    @abc.abstractmethod
+    def admit(self, gradient: Gradient) -> Heading:
+        """Take the gradient into the slots, if it is usable."""

@@ -1,0 +1,35 @@
+"""The gradient over the root of its mean square, without momentum."""
+
+from collections.abc import Sequence
+
+from keras_adasgd import backend, vectors
+from keras_adasgd.backend import Tensor, Variable
+from keras_adasgd.descents.base import AddSlots, Descent, Gradient, Heading
+from keras_adasgd.descents.plain import Along
+
+MEMORY = 1000  # Steps, as with Adam's β₂ = 0.999.
+# A share of the gradient's root mean square, so that the loss's scale does not matter.
+RELATIVE_EPSILON = 1e-4
+
+
+class RootMeanSquare(Descent):
+    """H = diag(√v + ε), with v the mean of the squared gradients."""
+
+    def build(self, variables: Sequence[Variable], add_slots: AddSlots) -> None:
+        self._mean_squares = add_slots("mean_square")
+
+    def admit(self, gradient: Gradient) -> Heading:
+        slots = [self._mean_squares[slot] for slot in gradient.slots]
+        count = backend.cast(gradient.age, gradient.typical_squared_norm.dtype) + 1
+        weight = 1 / backend.minimum(count, MEMORY)
+        typical = backend.sqrt(gradient.typical_squared_norm / vectors.entries(slots))
+        epsilon = RELATIVE_EPSILON * typical
+
+        def one(slot: Variable, part: vectors.Part) -> tuple[Tensor, vectors.Part]:
+            part = vectors.mapped(vectors.widened, part)
+            new = vectors.blended(backend.read(slot), vectors.squared(part), weight)
+            return new, vectors.over_root(part, new, epsilon)
+
+        mean_squares, directions = zip(*map(one, slots, gradient.parts), strict=True)
+        backend.assign_if(gradient.usable, slots, mean_squares.__getitem__)
+        return Along(directions)

@@ -1,0 +1,1 @@
+"""AdaAdam's rule, which is this package's own. Every constant here is empirical."""

@@ -1,0 +1,1 @@
+"""The paper: its trial, initial search, smoothing and rule. AdaAdam borrows the first three."""

@@ -1,0 +1,1 @@
+"""One step, for any descent and any rule."""

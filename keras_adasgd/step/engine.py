@@ -1,0 +1,123 @@
+"""The order of a step. `Engine` is all that the layers above call."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+
+from keras_adasgd import backend, keras_private, vectors
+from keras_adasgd.backend import Tensor, Variable
+from keras_adasgd.descents.base import Descent
+from keras_adasgd.objective.batch_loss import BatchLoss
+from keras_adasgd.rules.bookkeeping import override
+from keras_adasgd.step import diagnosis, options
+from keras_adasgd.step.drivers.base import Driver, Step
+from keras_adasgd.step.estimates import Estimates
+from keras_adasgd.step.ledger import Entry, Ledger, Progress
+from keras_adasgd.step.record import Record, add_slots
+
+
+class Engine:
+    """Takes the steps of one optimizer, and keeps its state in that optimizer's variables."""
+
+    def __init__(self, optimizer: keras.Optimizer, descent: Descent, driver: Driver[Any]) -> None:
+        self.optimizer, self.descent, self.driver = optimizer, descent, driver
+        self.ledger = Ledger(optimizer, driver.settings)
+        self._reported: set[str] = set()
+
+    def build(self, variables: Sequence[Variable]) -> None:
+        """The order of these variables is part of the saved format."""
+        self.descent.check(variables)
+        dtype = vectors.wide_dtype(variables)
+        self.ledger.build(dtype)
+        self.rule_record = Record(self.optimizer, "rule", self.driver.initial_state(), dtype)
+        self.descent.build(variables, lambda name: add_slots(self.optimizer, variables, name))
+        self.driver.build(lambda name: add_slots(self.optimizer, variables, name))
+
+    def step(
+        self, batch: BatchLoss, scaler: keras.optimizers.LossScaleOptimizer | None = None
+    ) -> dict[str, Tensor]:
+        """Take one step, and return its logs.
+
+        Args:
+            scaler: The wrapper whose scale the gradients were computed with.
+        """
+        with backend.without_gradients():
+            slots = keras_private.slot_indices(self.optimizer, batch.variables)
+            entry = self.ledger.screen(batch, is_scaled=scaler is not None)
+            step = self._describe(batch, slots, entry)
+            batch.commit_rewrites(step.usable)
+
+            state, gradient = self.driver.prepare(step, self.rule_record.read())
+            heading = self.descent.admit(gradient)
+            state, outcome, destination = self.driver.decide(step, state, gradient, heading)
+            destination.reach_if(outcome.used & ~outcome.rejected)
+
+            batch.commit_effects(step.usable)
+            self.rule_record.write(state, only_if=outcome.used)
+            logs = self.ledger.count(entry, outcome)
+            self._finish(entry, scaler)
+            return logs
+
+    # On the host, between steps.
+
+    def begin_epoch(self, position: int, length: int, *, first_of_fit: bool) -> None:
+        """`fit` puts the next step at this position of a run of this length, or of 0 if unknown."""
+        plan, record = self.driver.settings.plan, self.ledger.run
+        record.write_on_host(
+            plan.at_epoch(record.read_on_host(), position, length, first_of_fit=first_of_fit)
+        )
+
+    def end_fit(self) -> None:
+        self.ledger.end_fit()
+
+    def progress(self) -> Progress:
+        return self.ledger.progress()
+
+    def report(self) -> None:
+        """Warn of whatever has gone wrong and has not been told yet."""
+        for kind, message in diagnosis.findings(self.ledger.health.read_on_host()):
+            if kind not in self._reported:
+                self._reported.add(kind)
+                name = type(self.optimizer).__name__
+                warnings.warn(f"{name} {message}", diagnosis.TrainingWarning, stacklevel=3)
+
+    def estimates(self) -> Estimates:
+        described = {}
+        if self.ledger.has_stepped():
+            described = self.driver.describe(self.rule_record.read_on_host())
+        return self.ledger.estimates(**described)
+
+    def _describe(self, batch: BatchLoss, slots: Sequence[int], entry: Entry) -> Step:
+        optimizer, settings = self.optimizer, self.driver.settings
+        clipped, squared_norm = options.clipped(optimizer, batch.gradients, entry.squared_norm)
+        return Step(
+            batch=batch,
+            slots=slots,
+            clipped=clipped,
+            squared_norm=squared_norm,
+            decays=options.decays(optimizer, batch.variables),
+            usable=entry.verdict.usable,
+            restart=entry.restart & entry.verdict.usable,
+            position=entry.progress.position,
+            length=settings.plan.length(entry.progress),
+            local=entry.local,
+            written=override.was_written(entry.outside, entry.rate),
+            honoured=lambda own: override.step_size(
+                entry.outside, entry.rate, own, settings.bounds
+            ),
+        )
+
+    def _finish(self, entry: Entry, scaler: keras.optimizers.LossScaleOptimizer | None) -> None:
+        """What Keras's optimizers do after an update: averages, `iterations`, the loss scale."""
+        optimizer = self.optimizer
+        iterations = backend.snapshot(optimizer.iterations)
+        if (overwritten := options.average_weights(optimizer, iterations)) is not None:
+            state = self.driver.after_overwrite(self.rule_record.read(), overwritten)
+            self.rule_record.write(state)
+        # As under Keras's own optimizers, an overflow is not an iteration.
+        optimizer.iterations.assign(backend.where(entry.overflow, iterations, iterations + 1))
+        if scaler is not None:
+            finite = ~entry.verdict.non_finite
+            options.adjust_loss_scale(scaler, overflow=entry.overflow, finite=finite)

@@ -1,0 +1,94 @@
+"""Keeps state in optimizer variables: slots, and records of scalars in a layout that can grow."""
+
+from collections.abc import Sequence
+from typing import Any, Generic, TypeVar
+
+import keras
+
+from keras_adasgd import backend, vectors
+from keras_adasgd.backend import Tensor, Variable
+
+# Keras saves optimizer variables by position, and skips them all if their number has changed. So a
+# record has spare cells: a field that is appended later reads as 0 from every older file.
+CELLS = 32
+
+Fields = TypeVar("Fields", bound=tuple)
+
+
+def add_slots(
+    optimizer: keras.Optimizer, variables: Sequence[Variable], name: str
+) -> list[keras.Variable]:
+    """A slot of zeros for each variable, in at least float32."""
+    return [
+        optimizer.add_variable_from_reference(variable, name)
+        if vectors.dtype_of(variable) == vectors.wide_dtype([variable])
+        else optimizer.add_variable(variable.shape, dtype="float32", name=name)
+        for variable in variables
+    ]
+
+
+class Record(Generic[Fields]):
+    """One vector for the real numbers of a `NamedTuple`, then one for its counts and flags.
+
+    Args:
+        initial: The first values, as Python numbers. Their types decide where each is kept.
+        dtype: That of the real numbers.
+    """
+
+    def __init__(
+        self, optimizer: keras.Optimizer, name: str, initial: Fields, dtype: str = "float32"
+    ) -> None:
+        self._type: Any = type(initial)
+        self._kinds = [type(value) for value in initial]
+        self._vectors: list[tuple[keras.Variable, list[int]]] = []
+        reals = [i for i, kind in enumerate(self._kinds) if kind is float]
+        counts = [i for i, kind in enumerate(self._kinds) if kind is not float]
+        for suffix, places, cell_dtype in (("reals", reals, dtype), ("counts", counts, "int")):
+            if places:
+                cells = _padded(initial, places)
+                variable = optimizer.add_variable(
+                    (CELLS,), _Cells(cells), cell_dtype, name=f"{name}_{suffix}"
+                )
+                self._vectors.append((variable, places))
+
+    def read(self) -> Fields:
+        """The fields as tensors."""
+        fields: list[Tensor] = [None] * len(self._kinds)
+        for variable, places in self._vectors:
+            cells = backend.unstack(backend.snapshot(variable)[: len(places)])
+            for place, cell in zip(places, cells, strict=True):
+                fields[place] = cell != 0 if self._kinds[place] is bool else cell
+        return self._type(*fields)
+
+    def write(self, fields: Fields, only_if: Tensor | None = None) -> None:
+        for variable, places in self._vectors:
+            cells = [backend.cast(fields[place], variable.dtype) for place in places]
+            spare = [backend.constant(0, variable.dtype)] * (CELLS - len(cells))
+            vector = backend.stack(cells + spare)
+            if only_if is not None:
+                vector = backend.where(only_if, vector, backend.read(variable))
+            variable.assign(vector)
+
+    def read_on_host(self) -> Fields:
+        """The fields as Python numbers."""
+        fields: list[Any] = [None] * len(self._kinds)
+        for variable, places in self._vectors:
+            for place, cell in zip(places, variable.numpy(), strict=False):
+                fields[place] = self._kinds[place](cell)
+        return self._type(*fields)
+
+    def write_on_host(self, fields: Fields) -> None:
+        for variable, places in self._vectors:
+            variable.assign(backend.constant(_padded(fields, places), variable.dtype))
+
+
+def _padded(fields: tuple, places: list[int]) -> list[float]:
+    return [fields[place] + 0 for place in places] + [0] * (CELLS - len(places))
+
+
+class _Cells(keras.Initializer):
+    def __init__(self, cells: list[float]) -> None:
+        self._cells = cells
+
+    def __call__(self, shape: Any, dtype: Any = None) -> Tensor:
+        return backend.constant(self._cells, dtype)

@@ -1,0 +1,154 @@
+"""AdaAdam as a whole: steps by hand, attempts on its guard, and runs of unknown length."""
+
+import keras
+import numpy as np
+import pytest
+from keras import ops
+
+from keras_adasgd import AdaAdam
+from keras_adasgd.optimizers.base import engine_of
+from tests.contract.tools import compiled, fit, mean_squared_error, network, regression
+from tests.support import compiled_step, to_numpy
+
+
+def test_two_steps_by_hand():
+    w, optimizer = keras.Variable([3.0, -4.0]), AdaAdam(total_steps=10)
+
+    def step():
+        optimizer.minimize(lambda: ops.sum(w * w), [w])
+        return to_numpy(w)
+
+    # d = (1, −1) and ⟨f′, d⟩ = 14, so L = 4/14. The search stops at 0.001 × 2¹¹, the last below
+    # 1/L, and the first step is a third of that.
+    first = step()
+    assert first == pytest.approx([3 - 2.048 / 3, -4 + 2.048 / 3], rel=1e-5)
+    assert optimizer.estimates.curvature == pytest.approx(4 / 14, rel=1e-4)
+
+    # 1/(3L) is 7/6, but the guard allows only 0.3 times the weights' root mean square.
+    rate = 0.3 * 12.5**0.5
+    assert optimizer.estimates.learning_rate == pytest.approx(rate, rel=1e-5)
+    old, new = np.array([6.0, -8.0]), 2 * first
+    mean = old + 2**-0.5 * (new - old)
+    mean_square = old**2 + 2**-0.8 * (new**2 - old**2)
+    expected = first - rate * (0.975 * mean + 0.025 * new) / mean_square**0.5
+    assert step() == pytest.approx(expected, rel=1e-4)
+    assert engine_of(optimizer).rule_record.read_on_host().shared_curvature == pytest.approx(
+        4 / 14, rel=1e-4
+    )
+
+
+def test_weight_decay_is_decoupled():
+    def after_a_step(**options):
+        w = keras.Variable([3.0, -4.0])
+        AdaAdam(total_steps=10, **options).minimize(lambda: 1e3 * ops.sum(w * w), [w])
+        return to_numpy(w)
+
+    shrinkage = after_a_step() - after_a_step(weight_decay=0.1)
+    assert shrinkage == pytest.approx(2.048 / 3 * 0.1 * np.array([3, -4]), rel=1e-4)
+
+
+def test_there_are_three_slots():
+    optimizer = AdaAdam()
+    optimizer.build([keras.Variable(np.zeros((5, 7), "float32"))])
+    assert [tuple(v.shape) for v in optimizer.variables if len(v.shape) > 1] == [(5, 7)] * 3
+
+
+class Bench:
+    """A small ReLU network whose step is compiled once for many attempts.
+
+    The loss is a mix of the squared error, the absolute error and the logistic loss.
+    """
+
+    SQUARED, ABSOLUTE, LOGISTIC = np.eye(3, dtype="float32")
+
+    def __init__(self):
+        shapes = [(4, 16), (16,), (16, 1), (1,)]
+        self.weights = [keras.Variable(np.zeros(shape, "float32")) for shape in shapes]
+        self.optimizer = AdaAdam()
+        self.step = compiled_step(self.optimizer, self.weights, self.loss)
+        self.blank = [to_numpy(variable) for variable in self.optimizer.variables]
+
+    def hidden(self, x):
+        return ops.relu(ops.matmul(x, self.weights[0]) + self.weights[1])
+
+    def loss(self, x, y, mix):
+        output = ops.matmul(self.hidden(x), self.weights[2]) + self.weights[3]
+        losses = (output - y) ** 2, ops.abs(output - y), ops.softplus(-y * output)
+        return sum(mix[i] * ops.mean(loss) for i, loss in enumerate(losses))
+
+    def train(self, x, y, mix, steps, batch_size=16, spread=0.4, known=True):
+        """The loss on all the data, and the share of the units that are still alive."""
+        generator = np.random.default_rng(0)
+        for weight in self.weights:
+            weight.assign(generator.normal(size=weight.shape) * spread * (len(weight.shape) == 2))
+        self.optimizer.set_weights(self.blank)
+        run = engine_of(self.optimizer).ledger.run
+        run.write_on_host(run.read_on_host()._replace(length=steps * known))
+        x, y = x.astype("float32"), y.astype("float32")
+        for rows in generator.integers(len(x), size=(steps, batch_size)):
+            self.step(x[rows], y[rows], mix)
+        x, y, mix = map(ops.convert_to_tensor, (x, y, mix))
+        alive = (to_numpy(self.hidden(x)) > 0).any(axis=0).mean()
+        return float(to_numpy(self.loss(x, y, mix))), alive
+
+
+@pytest.fixture(scope="module")
+def bench():
+    return Bench()
+
+
+X = np.random.default_rng(0).normal(size=(512, 4))
+CURVED = abs(X[:, :1]) + X[:, 1:2]
+
+
+@pytest.mark.filterwarnings("ignore::keras_adasgd.TrainingWarning")
+class TestGuard:
+    @pytest.mark.parametrize("steps", [100, 400])
+    def test_unscaled_columns_and_targets_do_not_kill_the_units(self, bench, steps):
+        x, y = (X + 3) * [10, 30, 1, 3], 1000 * CURVED + 5000
+        loss, alive = bench.train(x, y, bench.SQUARED, steps)
+        assert loss < 0.7 * y.var()
+        assert alive >= 0.25  # Half are off from the start.
+
+    def test_a_loss_without_curvature_still_travels_far(self, bench):
+        loss, _ = bench.train(X, 1e4 * CURVED, bench.ABSOLUTE, 400)
+        assert loss < 500
+
+    def test_weights_that_start_tiny_grow(self, bench):
+        assert bench.train(X, CURVED, bench.SQUARED, 400, spread=1e-4)[0] < 0.05
+
+    def test_separable_classes_do_not_run_away_as_curvature_vanishes(self, bench):
+        loss, alive = bench.train(X, np.sign(X[:, :1]), bench.LOGISTIC, 1000, known=False)
+        assert loss < 0.05
+        assert alive >= 0.5
+        assert max(abs(to_numpy(weight)).max() for weight in bench.weights) < 100
+
+    def test_a_rare_class_that_most_trials_never_see(self, bench):
+        y = np.where(np.arange(512) < 5, 1, -1)[:, None]
+        loss, _ = bench.train(X, y, bench.LOGISTIC, 1000)
+        assert loss < 0.06  # Predicting the base rate gives 0.055.
+
+    def test_pure_noise_does_not_inflate_the_weights(self, bench):
+        y = np.random.default_rng(1).normal(size=(512, 1))
+        assert bench.train(X, y, bench.SQUARED, 400)[0] < y.var()
+
+
+def test_a_loss_that_falls_for_ever_gets_steps_of_the_weights_size():
+    w, optimizer = keras.Variable([1.0, -1.0]), AdaAdam(total_steps=10)
+    optimizer.minimize(lambda: ops.sum(w), [w])
+    assert to_numpy(w) == pytest.approx([0.7, -1.3], rel=1e-4)
+
+
+def test_a_run_of_unknown_length_trains_well(bench):
+    assert bench.train(X, CURVED, bench.SQUARED, 400, known=False)[0] < 0.02
+
+
+def test_a_thousand_epochs_with_early_stopping_train_well():
+    x, y = regression(1024)
+    held_out = regression(256, seed=1)
+    model = compiled(network(), AdaAdam())
+    stop = keras.callbacks.EarlyStopping(
+        "loss", min_delta=0.005, patience=3, restore_best_weights=True
+    )
+    fit(model, x, y, epochs=1000, callbacks=[stop])
+    assert mean_squared_error(model, *held_out) < 0.04  # The noise alone is 0.01.
