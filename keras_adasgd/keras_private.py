@@ -66,6 +66,27 @@ def uses_weight_decay(optimizer: keras.Optimizer, variable: Variable) -> bool:
     return optimizer._use_weight_decay(variable)
 
 
+def batch_counter(optimizer: keras.Optimizer) -> keras.Variable:
+    """The calls of `apply`. With accumulation, `iterations` is this divided by the group's size."""
+    return optimizer._iterations
+
+
+def accumulator(optimizer: keras.Optimizer, variable: Variable) -> keras.Variable:
+    return optimizer._accumulated_gradients[optimizer._get_variable_index(variable)]
+
+
+def stateless_apply(optimizer: keras.Optimizer, *arguments: Any) -> Any:
+    """That of the base class below the backend's own."""
+    base = [kind for kind in keras.Optimizer.__mro__ if "stateless_apply" in vars(kind)][-1]
+    return vars(base)["stateless_apply"](optimizer, *arguments)
+
+
+def mapped_optimizers(optimizer: keras.Optimizer, model: keras.Model) -> list[Any]:
+    """Those that a `MultiOptimizer` will use. It lists them itself only once it is built."""
+    choose = None if optimizer.built else getattr(optimizer, "_optimizer_map", None)
+    return [] if choose is None else [choose(v) for v in model.trainable_variables]
+
+
 def moving_averages(optimizer: keras.Optimizer) -> list[tuple[Variable, keras.Variable]]:
     """Each weight with the slot of `use_ema` that averages it."""
     pairs = zip(built_variables(optimizer), optimizer._model_variables_moving_average, strict=True)

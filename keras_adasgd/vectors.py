@@ -77,6 +77,13 @@ def over_root(part: Part, mean_square: Tensor, epsilon: Tensor) -> Part:
     return mapped(lambda values: values / (root + backend.cast(epsilon, root.dtype)), part)
 
 
+def every_nth(part: Part, stride: int, like: Tensor) -> Tensor:
+    """Every so many entries of the full tensor, as a flat one."""
+    if isinstance(part, Rows):
+        return part.every_nth(stride, tuple(like.shape))
+    return backend.every_nth(part, stride)
+
+
 def entries(tensors: Sequence[Tensor]) -> int:
     return sum(math.prod(tensor.shape) for tensor in tensors)
 

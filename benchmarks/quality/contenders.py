@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import keras
 
+from benchmarks import ablations
 from benchmarks.quality import peers
 from benchmarks.quality.results import Key, Outcome
 from benchmarks.quality.tasks import Task
 from benchmarks.quality.tuning import tune
+from keras_adasgd import AdaAdam, AdaSGD
 
 
 @dataclass(frozen=True)
@@ -37,26 +39,24 @@ class Figure(NamedTuple):
     outcomes: list[Outcome]
 
 
-def _ours(class_name: str) -> Callable[[int], keras.optimizers.Optimizer]:
-    def make(steps: int) -> keras.optimizers.Optimizer:
-        import keras_adasgd
-
-        return getattr(keras_adasgd, class_name)(total_steps=steps)
-
-    return make
+def _from_gradients(steps: int) -> keras.optimizers.Optimizer:
+    return ablations.GradientsOnly(AdaAdam(total_steps=steps))
 
 
 TUNED_ADAM = Contender(
     "adam_tuned", "Adam, tuned", peers.CosineAdam, attrgetter("adam_guess"), tuned_on_all_seeds=True
 )
-ADA_ADAM = Contender("adaadam", "AdaAdam()", _ours("AdaAdam"))
-ADA_SGD = Contender("adasgd", "AdaSGD()", _ours("AdaSGD"))
+ADA_ADAM = Contender("adaadam", "AdaAdam()", lambda steps: AdaAdam(total_steps=steps))
+ADA_SGD = Contender("adasgd", "AdaSGD()", lambda steps: AdaSGD(total_steps=steps))
 DEFAULT_ADAM = Contender("adam_default", "Adam()", lambda steps: keras.optimizers.Adam())
 PRODIGY = Contender("prodigy", "Prodigy", peers.Prodigy)
 SCHEDULE_FREE = Contender(
     "schedule_free", "Schedule-Free, tuned", peers.ScheduleFree, attrgetter("adam_guess")
 )
 TUNED_SGD = Contender("sgd_tuned", "SGD, tuned", peers.CosineSGD, attrgetter("sgd_guess"))
+FROM_GRADIENTS = Contender("gradients", "AdaAdam(), from gradients", _from_gradients)
+GUARD_ALONE = Contender("guard", "The guard alone", ablations.guard_alone)
+PRIOR_ALONE = Contender("prior", "The prior alone", ablations.prior_alone)
 
 CONTENDERS = {
     contender.name: contender
@@ -68,6 +68,9 @@ CONTENDERS = {
         PRODIGY,
         SCHEDULE_FREE,
         TUNED_SGD,
+        FROM_GRADIENTS,
+        GUARD_ALONE,
+        PRIOR_ALONE,
     )
 }
 COMPARED = [contender for contender in CONTENDERS.values() if contender is not TUNED_ADAM]

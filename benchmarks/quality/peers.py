@@ -91,7 +91,7 @@ class Prodigy(keras.optimizers.Optimizer):
         leaves, self._layout = jax.tree.flatten(self._init([v.value for v in variables]))
         self._leaves = [self.add_variable(leaf.shape, dtype=leaf.dtype.name) for leaf in leaves]
         for variable, leaf in zip(self._leaves, leaves, strict=True):
-            variable.assign(leaf)
+            variable.assign(leaf.copy())  # One leaf is a weight itself, which `fit` would free.
 
     def apply(self, grads: Sequence[Any], trainable_variables: Any = None) -> None:
         state = jax.tree.unflatten(self._layout, [leaf.value for leaf in self._leaves])

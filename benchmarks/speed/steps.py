@@ -57,12 +57,12 @@ class Contender:
     def weight_bytes(self) -> int:
         return sum(v.value.shape.num_elements() * 4 for v in self.model.trainable_variables)
 
-    def next_has_trial(self) -> bool:
-        """Whether the next step is one of those on which AdaAdam makes a trial."""
+    def trials_so_far(self) -> tuple[int, bool]:
+        """Changes with every step on which AdaAdam makes a trial."""
         if self.name != "AdaAdam":
-            return False
+            return 0, False
         state = self.engine.rule_record.read_on_host()
-        return state.wait <= 0 or state.paired
+        return state.count, state.paired
 
     def start_anew(self) -> None:
         """Make the next step one with the initial search, which needs the most memory."""

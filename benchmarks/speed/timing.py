@@ -33,9 +33,9 @@ def step_seconds(contenders: Sequence[Contender], seconds: float, rounds: int) -
     while done < rounds or spent < seconds:
         first = done % len(contenders)
         for contender in [*contenders[first:], *contenders[:first]]:
-            key = contender.name, contender.next_has_trial()
-            times[key].append(contender.timed_step())
-            spent += times[key][-1]
+            before, took = contender.trials_so_far(), contender.timed_step()
+            times[contender.name, contender.trials_so_far() != before].append(took)
+            spent += took
         done += 1
 
     for contender in contenders:

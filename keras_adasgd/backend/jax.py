@@ -19,6 +19,7 @@ stop_gradient = jax.lax.stop_gradient
 zeros_like = jnp.zeros_like
 cast = jnp.astype
 stack = jnp.stack
+concatenate = jnp.concatenate
 unstack = list
 total = jnp.sum
 every = jnp.all
@@ -36,6 +37,10 @@ def add_all(tensors: Sequence[Tensor]) -> Tensor:
 
 def sum_of_squares(tensor: Tensor) -> Tensor:
     return jnp.sum(jnp.square(tensor))
+
+
+def every_nth(tensor: Tensor, stride: int) -> Tensor:
+    return jax.lax.slice(tensor.ravel(), (0,), (tensor.size,), (stride,))
 
 
 def traced_once(function: Function) -> Function:
@@ -76,6 +81,10 @@ def swapped(
 
 def nesting_probe() -> Callable[[], Nesting]:
     return lambda: Nesting.SAME_GRAPH
+
+
+def function_probe() -> Callable[[], bool]:
+    return lambda: False
 
 
 def noise_replay() -> Callable[[], contextlib.AbstractContextManager[None]]:
@@ -124,6 +133,10 @@ def differentiate(
     return extra, gradients
 
 
+def as_gradient(given: Any, variable: Variable) -> Tensor:
+    return keras.ops.convert_to_tensor(given, variable.dtype, sparse=False)
+
+
 def standardize_gradient(gradient: Any, variable: Variable) -> Tensor:
     return gradient
 
@@ -134,6 +147,10 @@ def replica_count() -> int:
 
 def sum_over_replicas(tensors: list[Any]) -> list[Any]:
     return tensors
+
+
+def in_several_processes() -> bool:
+    return False
 
 
 def check_distribution() -> None:

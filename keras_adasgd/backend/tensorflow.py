@@ -3,12 +3,15 @@
 import contextlib
 import dataclasses
 import functools
+import math
 import typing
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import keras
 import tensorflow as tf
+from tensorflow.python.eager.context import context as _eager_context
 
 from keras_adasgd.backend.types import Nesting, Rows, Tensor, Variable
 
@@ -59,6 +62,16 @@ def sum_of_squares(tensor: Tensor) -> Tensor:
     return 2 * tf.nn.l2_loss(tensor)  # One pass, and no temporary.
 
 
+def concatenate(tensors: Sequence[Tensor]) -> Tensor:
+    return tf.concat(list(tensors), 0)
+
+
+def every_nth(tensor: Tensor, stride: int) -> Tensor:
+    """Every so many entries, as a flat tensor."""
+    flat = tensor if tensor.shape.rank == 1 else tf.reshape(tensor, [-1])
+    return flat if stride == 1 else flat[::stride]
+
+
 def traced_once(function: Function) -> Function:
     """Decorates a pure function of scalars, whose many operations are slow to trace.
 
@@ -66,7 +79,9 @@ def traced_once(function: Function) -> Function:
     records of them.
     """
 
-    @functools.lru_cache(maxsize=64)
+    # A trace does not outlive the context that it was made in, which test suites reset.
+    caches: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+
     def traced(settings: tuple[Any, ...]) -> Callable[..., Any]:
         def call(*tensors: Any, **named: Any) -> Any:
             pairs = zip(tensors, settings, strict=True)
@@ -80,7 +95,9 @@ def traced_once(function: Function) -> Function:
             arg if isinstance(arg, float) or dataclasses.is_dataclass(arg) else None for arg in args
         )
         tensors = (arg if s is None else None for arg, s in zip(args, settings, strict=True))
-        return traced(settings)(*tensors, **named)
+        if (context := _eager_context()) not in caches:
+            caches[context] = functools.lru_cache(maxsize=64)(traced)
+        return caches[context](settings)(*tensors, **named)
 
     return typing.cast(Function, wrapper)
 
@@ -165,6 +182,22 @@ def nesting_probe() -> Callable[[], Nesting]:
     return nesting
 
 
+def function_probe() -> Callable[[], bool]:
+    """Gives a function that tells whether a `tf.function` may have used variables since this call.
+
+    One that was traced earlier runs no Python, and so reads and assigns without asking Keras.
+    """
+    if tf.executing_eagerly():
+        return lambda: replica_count() == 1
+    graph = tf.compat.v1.get_default_graph()
+    earlier = len(graph.get_operations())
+    return lambda: any(
+        operation.type == "StatefulPartitionedCall"
+        and any(tensor.dtype == tf.resource for tensor in operation.inputs)
+        for operation in graph.get_operations()[earlier:]
+    )
+
+
 def noise_replay() -> Callable[[], contextlib.AbstractContextManager[None]]:
     """Gives contexts in which the framework's own generator stands where it stands now.
 
@@ -236,6 +269,13 @@ class _Rows(Rows):
         # place, even if `assign_if` asks for them later.
         return self._written(table, self.taken_from(table) + tf.gather(self.values, self.first))
 
+    def every_nth(self, stride: int, shape: tuple[int, ...]) -> Tensor:
+        width = math.prod(shape[1:])
+        places = tf.cast(self.indices, tf.int64)[:, None] * width + tf.range(width, dtype=tf.int64)
+        segments = tf.where(places % stride == 0, places // stride, tf.constant(-1, tf.int64))
+        count = len(range(0, shape[0] * width, stride))
+        return tf.math.unsorted_segment_sum(tf.reshape(self.values, [-1, width]), segments, count)
+
     def assign_if(self, condition: Tensor, variable: Variable, changed: Tensor) -> None:
         if _may_branch():
             assign_if(condition, [variable], lambda _: changed)
@@ -245,6 +285,19 @@ class _Rows(Rows):
 
     def _written(self, table: Tensor, rows: Tensor) -> Tensor:
         return tf.tensor_scatter_nd_update(table, self.indices[:, None], rows)
+
+
+def as_gradient(given: Any, variable: Variable) -> Any:
+    """What the user passed as a gradient, as a tensor or in the framework's own sparse type."""
+    if isinstance(given, tf.IndexedSlices):
+        return tf.IndexedSlices(
+            tf.convert_to_tensor(given.values),
+            tf.convert_to_tensor(given.indices),
+            given.dense_shape,
+        )
+    if isinstance(given, tf.SparseTensor):
+        given = tf.sparse.to_dense(given)
+    return keras.ops.convert_to_tensor(given, variable.dtype)
 
 
 def standardize_gradient(gradient: Any, variable: Variable) -> Tensor | Rows:
@@ -270,6 +323,11 @@ def sum_over_replicas(tensors: list[Any]) -> list[Any]:
     if replica_count() == 1:
         return tensors
     return tf.distribute.get_replica_context().all_reduce(tf.distribute.ReduceOp.SUM, tensors)
+
+
+def in_several_processes() -> bool:
+    """Whether other processes take the same step on other data, with no way to sum losses."""
+    return False
 
 
 def check_distribution() -> None:

@@ -17,6 +17,7 @@ sqrt = torch.sqrt
 stop_gradient = torch.detach
 zeros_like = torch.zeros_like
 stack = torch.stack
+concatenate = torch.cat
 unstack = torch.unbind
 total = torch.sum
 every = torch.all
@@ -48,6 +49,10 @@ def add_all(tensors: Sequence[Tensor]) -> Tensor:
 def sum_of_squares(tensor: Tensor) -> Tensor:
     flat = tensor.reshape(-1)
     return torch.dot(flat, flat)
+
+
+def every_nth(tensor: Tensor, stride: int) -> Tensor:
+    return tensor.reshape(-1)[::stride]
 
 
 def traced_once(function: Function) -> Function:
@@ -97,6 +102,10 @@ def swapped(variables: Sequence[Variable], values: Sequence[Tensor]) -> Iterator
 
 def nesting_probe() -> Callable[[], Nesting]:
     return lambda: Nesting.SAME_GRAPH
+
+
+def function_probe() -> Callable[[], bool]:
+    return lambda: False
 
 
 def noise_replay() -> Callable[[], contextlib.AbstractContextManager[None]]:
@@ -150,6 +159,10 @@ def differentiate(
     return extra, list(torch.autograd.grad(loss, parameters, allow_unused=True))
 
 
+def as_gradient(given: Any, variable: Variable) -> Tensor:
+    return keras.ops.convert_to_tensor(given, variable.dtype).detach()
+
+
 def standardize_gradient(gradient: Any, variable: Variable) -> Tensor:
     return gradient.to_dense()
 
@@ -162,11 +175,15 @@ def sum_over_replicas(tensors: list[Any]) -> list[Any]:
     return tensors
 
 
-def check_distribution() -> None:
+def in_several_processes() -> bool:
     group = torch.distributed
-    if group.is_available() and group.is_initialized() and group.get_world_size() > 1:
+    return group.is_available() and group.is_initialized() and group.get_world_size() > 1
+
+
+def check_distribution() -> None:
+    if in_several_processes():
         raise ValueError(
-            "Several PyTorch processes would each take their own decisions, and their weights "
-            "would drift apart. Train on one device, or distribute on the tensorflow or the jax "
-            "backend."
+            "Several PyTorch processes would each judge their own trials, and their weights would "
+            "drift apart. Train on one device, or use AdaAdam through `fit` or `apply`, which "
+            "step from the gradients that DistributedDataParallel has averaged."
         )

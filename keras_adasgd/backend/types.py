@@ -40,5 +40,9 @@ class Rows(abc.ABC):
         """The sum of both, as a full table."""
 
     @abc.abstractmethod
+    def every_nth(self, stride: int, shape: tuple[int, ...]) -> Tensor:
+        """Every so many entries of the full table of this shape, without making that table."""
+
+    @abc.abstractmethod
     def assign_if(self, condition: Tensor, variable: Variable, changed: Tensor) -> None:
         """If the condition holds, assign a table that differs from the variable in these rows."""

@@ -24,12 +24,11 @@ class Adam(Descent):
         mean_squares = [self._mean_squares[slot] for slot in gradient.slots]
         parts = [vectors.mapped(vectors.widened, part) for part in gradient.parts]
         scale = gradient.typical_squared_norm
-        first = moments.first_weight(gradient.steps, scale.dtype)
         second = moments.second_weight(gradient.age, scale.dtype, self._smoothing_exponent)
 
         def new(index: int) -> Tensor:
             if index < len(parts):
-                return vectors.blended(backend.read(means[index]), parts[index], first)
+                return vectors.blended(backend.read(means[index]), parts[index], gradient.share)
             index -= len(parts)
             square = vectors.squared(parts[index])
             return vectors.blended(backend.read(mean_squares[index]), square, second)

@@ -20,7 +20,7 @@ class Gradient(NamedTuple):
     Attributes:
         slots: For each part, its index in the lists of slots. A step may leave weights out.
         usable: If false, the parts may hold NaN, and no slot may change.
-        steps: The gradients before this one since the last restart. Momentum forgets older ones.
+        share: The weight that momentum should give it. 1 means to forget all before it.
         age: The gradients before this one that are of the same scale.
         typical_squared_norm: That scale, for an ε that is independent of the loss's.
     """
@@ -28,7 +28,7 @@ class Gradient(NamedTuple):
     parts: vectors.Vector
     slots: Sequence[int]
     usable: Tensor
-    steps: Tensor
+    share: Tensor
     age: Tensor
     typical_squared_norm: Tensor
 

@@ -1,6 +1,5 @@
 """One batch's loss: its value and gradient now, and its value at any other weights."""
 
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -10,6 +9,7 @@ from keras_adasgd import backend, keras_private, vectors
 from keras_adasgd.backend import Tensor, Variable
 from keras_adasgd.objective import effects
 from keras_adasgd.objective.effects import Effect, RecordingScope
+from keras_adasgd.objective.evidence import Evidence, with_gradients
 
 # The relative error to expect of a loss that is computed in each dtype. For the full widths it is
 # four units in the last place. The halves are summed in float32, where their errors average out to
@@ -17,7 +17,7 @@ from keras_adasgd.objective.effects import Effect, RecordingScope
 RESOLUTION = {"float64": 2.0**-50, "float32": 2.0**-21, "float16": 2.0**-12, "bfloat16": 2.0**-9}
 
 
-class BatchLoss:
+class BatchLoss(Evidence):
     """Evaluates and differentiates a loss once, changing no variable.
 
     As the first pass leaves seeds and statistics where they were, every later evaluation sees the
@@ -33,10 +33,6 @@ class BatchLoss:
         state: Seeds and statistics to restore by hand, should the pass get round its scope.
 
     Attributes:
-        variables: Those that have a gradient and are to be stepped.
-        weights: Their values.
-        gradients: Summed over replicas, like `loss`. `Rows` only where a step changes no others.
-        dtype: That of all scalars: float32, or float64 if a variable has it.
         resolution: The loss's relative rounding error.
         outputs: The second result of `function`.
     """
@@ -52,22 +48,26 @@ class BatchLoss:
         weightless: Tensor | None = None,
         state: Sequence[keras.Variable] = (),
     ) -> None:
+        super().__init__(variables)
         self.weightless = weightless
         self._function = function
         self._share = share
         self._same_noise = backend.noise_replay()
-        self.dtype = vectors.wide_dtype(variables)
 
         # Only TensorFlow has graphs in which Keras's variables can be assigned unseen.
         before = [Effect(v, backend.snapshot(v)) for v in state if backend.NAME == "tensorflow"]
+        called_function = backend.function_probe()
         loss, self.outputs, scope, gradients = self._first_pass(variables, loss_scale)
+        opaque = called_function()
         dtypes = {*compute_dtypes, *map(vectors.dtype_of, [loss, *variables])}
         self.resolution = max(RESOLUTION.get(dtype, 0.0) for dtype in dtypes)
         self.local_loss = backend.stop_gradient(loss)
 
-        pairs = _with_gradients(variables, gradients)
+        pairs = with_gradients(variables, gradients)
         self._foreign = {
-            id(v) for v, _ in pairs if not (isinstance(v, keras.Variable) and scope.controls(v))
+            id(v)
+            for v, _ in pairs
+            if opaque or not (isinstance(v, keras.Variable) and scope.controls(v))
         }
         self._restored = before if self._foreign or scope.escaped else []
         assigned = scope.effects
@@ -86,23 +86,9 @@ class BatchLoss:
             ]
         )
 
-        self.variables: list[Variable] = []
-        self.gradients: list[vectors.Part] = []
         for (variable, _), gradient in zip(pairs, summed, strict=True):
-            if keras_private.is_overwritten_by_gradient(variable):
-                self._effects.append(Effect(variable, gradient))
-                continue
-            gradient = backend.standardize_gradient(gradient, variable)
-            if id(variable) in rewritten or variable.constraint is not None:
-                gradient = vectors.dense(gradient, backend.read(variable))
-            if loss_scale is not None:
-                gradient = vectors.scaled(gradient, self._scalar(1 / loss_scale))
-            self.variables.append(variable)
-            self.gradients.append(gradient)
-        self.weights = [
-            rewritten[id(v)].value if id(v) in rewritten else backend.read(v)
-            for v in self.variables
-        ]
+            rewrite = rewritten.get(id(variable))
+            self._add(variable, gradient, loss_scale, None if rewrite is None else rewrite.value)
 
     def at(self, weights: Sequence[Tensor]) -> Tensor:
         """The loss with other values for `variables`."""
@@ -117,11 +103,9 @@ class BatchLoss:
         return backend.sum_over_replicas([self._weighted(backend.stop_gradient(loss))])[0]
 
     def commit_rewrites(self, usable: Tensor) -> None:
-        """Give the variables the values in `weights`, where the forward pass changed them."""
         effects.commit(self._rewritten, usable=usable, finite_loss=usable)
 
     def commit_effects(self, usable: Tensor) -> None:
-        """Make the first pass's other assignments. No evaluation may follow."""
         effects.commit(self._effects, usable=usable, finite_loss=backend.isfinite(self.loss))
 
     def _first_pass(
@@ -147,11 +131,6 @@ class BatchLoss:
         for (key, effect), value in zip(list(scope.effects.items()), values, strict=True):
             scope.effects[key] = effect._replace(value=value)
         return loss, outputs, scope, gradients
-
-    def _scalar(self, value: Tensor | float) -> Tensor:
-        if isinstance(value, int | float):
-            return backend.constant(value, self.dtype)
-        return backend.cast(value, self.dtype)
 
     def _weighted(self, loss: Tensor) -> Tensor:
         loss = self._scalar(backend.total(loss))
@@ -183,20 +162,3 @@ def _check_tensor(loss: Any) -> None:
         raise ValueError(
             f"The loss must be a tensor computed from the weights, not {type(loss).__name__}."
         )
-
-
-def _with_gradients(
-    variables: Sequence[Variable], gradients: Sequence[Any]
-) -> list[tuple[Variable, Any]]:
-    pairs = list(zip(variables, gradients, strict=True))
-    missing = [getattr(v, "path", v.name) for v, gradient in pairs if gradient is None]
-    if len(missing) == len(pairs):
-        raise ValueError(
-            "No gradients provided for any variable: the loss does not depend on them. Compute "
-            "it from the variables inside the function that returns it."
-        )
-    if missing:
-        warnings.warn(
-            f"Gradients do not exist for variables {missing}, which stay as they are.", stacklevel=2
-        )
-    return [pair for pair in pairs if pair[1] is not None]

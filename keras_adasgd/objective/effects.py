@@ -85,9 +85,15 @@ def is_statistic(variable: keras.Variable) -> bool:
 
 def squared_change(effects: Iterable[Effect], dtype: str) -> Tensor:
     """How far the statistics would move."""
-    changes = [
-        value - backend.read(variable) for variable, value in effects if is_statistic(variable)
-    ]
+
+    def change(variable: keras.Variable, new: Tensor) -> Tensor:
+        old = backend.read(variable)
+        # A running maximum may start at −∞, from which every number is infinitely far.
+        return backend.where(
+            ~backend.isfinite(old) & (backend.isfinite(new) | (new == old)), 0, new - old
+        )
+
+    changes = [change(variable, value) for variable, value in effects if is_statistic(variable)]
     return vectors.squared_norm(changes, dtype) if changes else backend.constant(0, dtype)
 
 

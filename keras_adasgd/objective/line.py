@@ -53,6 +53,7 @@ class Line:
     Args:
         gradients: Those of the loss with its penalty, if that is given.
         penalty: A function of the weights to add to the loss.
+        rounding: The loss's relative rounding error as trials have shown it, if that is known.
     """
 
     def __init__(
@@ -61,6 +62,7 @@ class Line:
         direction: Direction,
         gradients: vectors.Vector | None = None,
         penalty: Callable[[Sequence[Tensor]], Tensor] | None = None,
+        rounding: Tensor | None = None,
     ) -> None:
         self._batch = batch
         self._direction = direction
@@ -68,6 +70,10 @@ class Line:
         self._penalty = penalty
         self._constraints = [variable.constraint for variable in batch.variables]
         self._loss = self._penalized(batch.loss, batch.weights)
+        resolution = (
+            batch.resolution if rounding is None else backend.maximum(rounding, batch.resolution)
+        )
+        self._tolerance = resolution * abs(self._loss)
 
     def trial(self, step_size: Tensor) -> tuple[Trial, Destination]:
         """Evaluate the batch after a step. Also returns the weights to keep if it is accepted."""
@@ -80,16 +86,26 @@ class Line:
             trial_loss=self._penalized(self._batch.at(point), point),
             decrease=decrease,
             nominal_decrease=nominal_decrease,
-            tolerance=self._batch.resolution * abs(self._loss),
+            tolerance=self._tolerance,
         )
         parts = self._direction.parts
         return trial, Destination(self._batch.variables, destination.__getitem__, parts)
 
     def search(
-        self, wanted: Tensor, guess: Tensor, shrink_factor: float, bounds: Bounds
+        self,
+        wanted: Tensor,
+        guess: Tensor,
+        shrink_factor: float,
+        bounds: Bounds,
+        *,
+        wary: bool = True,
     ) -> search.Found:
-        """Run the initial search if `wanted`. Otherwise the result is the guess, at no cost."""
-        start = search.start(wanted, bounds.clip(guess))
+        """Run the initial search if `wanted`. Otherwise the result is the guess, at no cost.
+
+        Args:
+            wary: Look past a failure that coarse rounding may have caused.
+        """
+        start = search.start(wanted, bounds.clip(guess), wary=wary)
 
         def advance(state: search.State) -> search.State:
             trial, _ = self.trial(search.next_try(state))

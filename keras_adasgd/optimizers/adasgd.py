@@ -40,6 +40,8 @@ class AdaSGD(AdaptiveOptimizer):
         preconditioner: "rms", or a callable that maps the list of derivatives, one for each
             variable, to H⁻¹ times them, for a symmetric, positive definite H. All norms and
             estimates are then in H's inner product. Defaults to None, the Euclidean one.
+        safeguards: Depart from the paper once steps only memorize their tiny batches, or once
+            coarse rounding, as in TF32, misleads the trials. Defaults to True.
         **kwargs: The options of `keras.optimizers.Optimizer`, but for
             `gradient_accumulation_steps`. `weight_decay` λ is the term ½λ‖w‖² in the objective.
     """
@@ -55,11 +57,14 @@ class AdaSGD(AdaptiveOptimizer):
         min_learning_rate: float | None = None,
         max_learning_rate: float | None = None,
         preconditioner: Literal["rms"] | Preconditioner | None = None,
+        safeguards: bool = True,
         **kwargs: Any,
     ) -> None:
         super().__init__(
             lambda settings: _descent(preconditioner),
-            PaperDriver,
+            lambda settings: PaperDriver(
+                settings, safeguarded=arguments.flag("safeguards", safeguards)
+            ),
             learning_rate=learning_rate,
             smoothing_exponent=smoothing_exponent,
             shrink_factor=shrink_factor,
@@ -69,11 +74,14 @@ class AdaSGD(AdaptiveOptimizer):
             max_learning_rate=max_learning_rate,
             **kwargs,
         )
-        self._preconditioner = preconditioner
+        self._preconditioner, self._safeguards = preconditioner, safeguards
 
     def get_config(self) -> dict[str, Any]:
         preconditioner = arguments.serialized_preconditioner(self._preconditioner)
-        return super().get_config() | {"preconditioner": preconditioner}
+        return super().get_config() | {
+            "preconditioner": preconditioner,
+            "safeguards": self._safeguards,
+        }
 
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> "AdaSGD":

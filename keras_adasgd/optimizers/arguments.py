@@ -2,10 +2,13 @@
 
 import math
 import numbers
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import keras
 
+from keras_adasgd import backend, keras_private
+from keras_adasgd.backend import Tensor, Variable
 from keras_adasgd.rules.bookkeeping.bounds import CEILING, FLOOR, Bounds
 
 
@@ -34,6 +37,12 @@ def count(name: str, value: Any) -> int | None:
     raise ValueError(f"`{name}` must be None or an integer in [1, 2**31), not {value!r}.")
 
 
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError(f"`{name}` must be True or False, not {value!r}.")
+    return value
+
+
 def refuse_schedule(learning_rate: Any) -> None:
     if callable(learning_rate):
         raise ValueError(
@@ -50,14 +59,16 @@ def bounds(lowest: Any, highest: Any) -> Bounds:
     return Bounds(lower, upper)
 
 
-def base_options(options: dict[str, Any]) -> dict[str, Any]:
+def base_options(options: dict[str, Any], *, needs_trials: bool) -> dict[str, Any]:
     """Refuse what `keras.optimizers.Optimizer` would ignore, or what cannot work with trials."""
     options = dict(options)
-    if options.get("gradient_accumulation_steps") is not None:
+    name = "gradient_accumulation_steps"
+    options[name] = count(name, options.get(name))
+    if needs_trials and options[name] is not None:
         raise ValueError(
-            "`gradient_accumulation_steps` cannot work: a trial evaluates the batch behind the "
-            "gradient again, and the earlier batches are gone by then. Leave it out. The step size "
-            "adapts to small batches, and several devices can share a large one."
+            f"`{name}` cannot work with the paper's method: it evaluates the batch behind the "
+            "gradient again, and the earlier batches are gone by then. Leave it out, or use "
+            "AdaAdam."
         )
     if "decay" in options:
         raise ValueError("Keras ignores `decay`. Leave it out, or use `weight_decay`.")
@@ -88,3 +99,53 @@ def serialized_preconditioner(preconditioner: Any) -> Any:
             "`keras.saving.register_keras_serializable()`. `model.save_weights` works without."
         )
     return keras.saving.serialize_keras_object(preconditioner)
+
+
+def loss_function(loss_fn: Any, has_aux: bool) -> Callable[[], tuple[Tensor, Any]]:
+    """That of `minimize`, as one that always returns the loss and something else."""
+    if not callable(loss_fn):
+        raise ValueError(
+            "`loss_fn` must be a function without arguments that computes the loss, so that it "
+            f"can be evaluated again after the step. It is a {type(loss_fn).__name__}."
+        )
+
+    def function() -> tuple[Tensor, Any]:
+        result = loss_fn()
+        is_pair = isinstance(result, tuple | list) and len(result) == 2
+        if is_pair != bool(has_aux):
+            raise ValueError(
+                "`loss_fn` must return a pair `(loss, aux)` with `has_aux=True`, and the loss "
+                f"alone without. It returned a {type(result).__name__}."
+            )
+        return tuple(result) if has_aux else (result, ())
+
+    return function
+
+
+def variables(given: Any) -> list[Variable]:
+    """Those of `minimize`, each once."""
+    listed = [] if backend.is_variable(given) else list(given)
+    if not listed or not all(map(backend.is_variable, listed)):
+        raise ValueError(
+            "`variables` must be a list of at least one `keras.Variable`, or `tf.Variable` on "
+            "TensorFlow. Build a model before taking its `trainable_variables`."
+        )
+    return list({id(variable): variable for variable in listed}.values())
+
+
+def variables_for(
+    gradients: Sequence[Any], given: Any, optimizer: keras.Optimizer
+) -> list[Variable]:
+    """Those of `apply`."""
+    if given is None and not optimizer.built:
+        raise ValueError(
+            "When passing `grads` without `variables`, the optimizer must already be built on a "
+            "list of variables. Call `optimizer.build(trainable_variables)` first."
+        )
+    listed = keras_private.built_variables(optimizer) if given is None else list(given)
+    if not len(gradients) == len(listed) == len(variables(listed)):
+        raise ValueError(
+            f"There must be one gradient for each variable, and no variable twice, but there are "
+            f"{len(gradients)} gradients for {len(variables(listed))} different variables."
+        )
+    return listed

@@ -11,6 +11,7 @@ from keras_adasgd import backend, keras_private
 from keras_adasgd.backend import Tensor, Variable
 from keras_adasgd.descents.base import Descent
 from keras_adasgd.objective.batch_loss import BatchLoss
+from keras_adasgd.objective.evidence import GivenGradients
 from keras_adasgd.optimizers import arguments
 from keras_adasgd.optimizers.restorable import RestorableOptimizer
 from keras_adasgd.rules.bookkeeping import run
@@ -48,19 +49,26 @@ class AdaptiveOptimizer(RestorableOptimizer):
             arguments.count("total_steps", total_steps),
         )
         first_step_size = min(max(guess, bounds.lower), bounds.upper)
-        super().__init__(learning_rate=first_step_size, **arguments.base_options(kwargs))
+        settings = Settings(first_step_size, exponent, shrink_factor, bounds, plan)
+        chosen = descent(settings), driver(settings)
+        options = arguments.base_options(kwargs, needs_trials=chosen[1].needs_trials)
+        super().__init__(learning_rate=first_step_size, **options)
         self._guess = guess
         self._given_min = None if min_learning_rate is None else float(min_learning_rate)
         self._given_max = None if max_learning_rate is None else float(max_learning_rate)
-        settings = Settings(first_step_size, exponent, shrink_factor, bounds, plan)
-        self._engine = Engine(self, descent(settings), driver(settings))
+        self._engine = Engine(self, *chosen)
 
     def _add_state(self, variables: Sequence[Variable]) -> None:
         self._engine.build(variables)
 
+    def _add_later_state(self, variables: Sequence[Variable]) -> None:
+        self._engine.build_last(variables)
+
     # For users.
 
-    def minimize(self, loss_fn: Callable[[], Tensor], variables: Iterable[Variable]) -> Tensor:
+    def minimize(
+        self, loss_fn: Callable[[], Any], variables: Iterable[Variable], *, has_aux: bool = False
+    ) -> Any:
         """Take one step on `loss_fn`, and return the loss before it.
 
         Args:
@@ -68,37 +76,10 @@ class AdaptiveOptimizer(RestorableOptimizer):
                 see the same batch each time: draw the batch outside it. What it assigns to Keras
                 variables (seeds, statistics, metrics) takes effect once.
             variables: The `keras.Variable`s to change, or `tf.Variable`s on TensorFlow.
+            has_aux: `loss_fn` returns a pair: the loss, and any nest of tensors, such as the
+                predictions. This method then returns that pair. Defaults to False.
         """
-        if not callable(loss_fn):
-            raise ValueError(
-                "`loss_fn` must be a function without arguments that computes the loss, so that it "
-                f"can be evaluated again after the step. It is a {type(loss_fn).__name__}."
-            )
-        listed = [] if backend.is_variable(variables) else list(variables)
-        if not listed or not all(map(backend.is_variable, listed)):
-            raise ValueError(
-                "`variables` must be a list of at least one `keras.Variable`, or `tf.Variable` on "
-                "TensorFlow. Build a model before taking its `trainable_variables`."
-            )
-        listed = list({id(variable): variable for variable in listed}.values())
-        backend.check_distribution()
-        if not self.built and backend.replica_count() > 1:
-            raise ValueError(
-                "One replica cannot make the optimizer's state for all. Call "
-                "`optimizer.build(variables)` inside `strategy.scope()` before the first step."
-            )
-        policy = keras.config.dtype_policy()
-        batch = BatchLoss(
-            lambda: (loss_fn(), ()),
-            listed,
-            compute_dtypes=[policy.compute_dtype] if policy.name.startswith("mixed") else [],
-            loss_scale=self.loss_scale_factor,
-        )
-        self.build(listed)
-        self._engine.step(batch)
-        if backend.is_on_host(batch.loss):
-            self._engine.report()
-        return batch.local_loss
+        return minimize(self, loss_fn, variables, has_aux=has_aux)
 
     @property
     def estimates(self) -> Estimates:
@@ -119,29 +100,54 @@ class AdaptiveOptimizer(RestorableOptimizer):
 
     # Keras's interface.
 
-    def apply(self, grads: Any, trainable_variables: Any = None) -> NoReturn:
-        name = type(self).__name__
-        raise ValueError(
-            f"{name} cannot step from gradients alone: it evaluates the loss again after the step. "
-            "In a loop or a `train_step` of your own, replace the gradient computation and "
-            "`apply_gradients` by `optimizer.minimize(loss_fn, variables)`. If it is inside "
-            f"another optimizer, pass {name} itself to `compile`: no wrapper but "
-            "`LossScaleOptimizer` lets the training step reach it."
-        )
+    def apply(self, grads: Sequence[Any], trainable_variables: Any = None) -> None:
+        """Take one step from gradients alone, as Keras's own optimizers do."""
+        self._refuse_gradients_alone()
+        grads = list(grads)
+        if not grads:
+            return
+        variables = arguments.variables_for(grads, trainable_variables, self)
+        self.build(variables)
+        batch = GivenGradients(grads, variables, self.loss_scale_factor)
+        logs = self._engine.step(batch)
+        if backend.is_on_host(logs["learning_rate"]):
+            self._engine.report()
 
     def stateless_apply(
         self, optimizer_variables: Any, grads: Any, trainable_variables: Any
-    ) -> NoReturn:
-        self.apply(grads)
+    ) -> Any:
+        self._refuse_gradients_alone()
+        if backend.NAME != "tensorflow":
+            return super().stateless_apply(optimizer_variables, grads, trainable_variables)
+        # Keras refuses it there, as its own updates go round the scope. Ours do not.
+        return keras_private.stateless_apply(self, optimizer_variables, grads, trainable_variables)
 
     def update_step(self, gradient: Any, variable: Any, learning_rate: Any) -> NoReturn:
-        self.apply([gradient])
+        raise ValueError(
+            f"{type(self).__name__} sets its step size from all the gradients together, and cannot "
+            "update one variable at a rate that it is given. Call `apply(gradients, variables)`."
+        )
+
+    def _refuse_gradients_alone(self) -> None:
+        if self._engine.driver.needs_trials:
+            name = type(self).__name__
+            raise ValueError(
+                f"{name} cannot step from gradients alone: it evaluates the loss again after the "
+                "step. Use AdaAdam, which can. Or, in a loop or a `train_step` of your own, "
+                "replace the gradient computation and `apply_gradients` by "
+                "`optimizer.minimize(loss_fn, variables)`. If it is inside another optimizer, pass "
+                f"{name} itself to `compile`: no wrapper but `LossScaleOptimizer` lets the "
+                "training step reach it."
+            )
 
     def finalize_variable_values(self, var_list: Sequence[Variable]) -> None:
         # Averages that no step has touched are zeros, and would wipe the model.
-        if self.use_ema and self.built and self.estimates.steps:
+        # On JAX an error in the step leaves every variable empty, and must not be hidden here.
+        is_empty = keras_private.stored_value(self.learning_rate) is None
+        if self.use_ema and self.built and not is_empty and self.estimates.steps:
             for variable, average in keras_private.moving_averages(self):
-                variable.assign(backend.read(average))
+                # A copy, since JAX cannot hand one buffer to a step twice.
+                variable.assign(1 * backend.read(average))
 
     def get_config(self) -> dict[str, Any]:
         settings = self._engine.driver.settings
@@ -170,3 +176,47 @@ def engine_of(optimizer: object) -> Engine | None:
     if isinstance(optimizer, keras.optimizers.LossScaleOptimizer):
         optimizer = optimizer.inner_optimizer
     return optimizer._engine if isinstance(optimizer, AdaptiveOptimizer) else None  # noqa: SLF001
+
+
+def step_on_loss(
+    optimizer: keras.Optimizer,
+    function: Callable[[], tuple[Tensor, Any]],
+    variables: Sequence[Variable],
+    **options: Any,
+) -> tuple[BatchLoss, dict[str, Tensor]]:
+    """Evaluate a `BatchLoss` at the loss scale of ours or of its wrapper, and step on it."""
+    engine: Any = engine_of(optimizer)
+    scaler = None if optimizer is engine.optimizer else optimizer
+    loss_scale = engine.optimizer.loss_scale_factor
+    if scaler is not None:
+        loss_scale = backend.snapshot(keras_private.loss_scale_state(scaler)[0])
+    batch = BatchLoss(function, variables, loss_scale=loss_scale, **options)
+    engine.optimizer.build(variables)
+    return batch, engine.step(batch, scaler)
+
+
+def minimize(
+    optimizer: keras.Optimizer,
+    loss_fn: Callable[[], Any],
+    variables: Iterable[Variable],
+    *,
+    has_aux: bool = False,
+) -> Any:
+    """`AdaptiveOptimizer.minimize`, also for a `LossScaleOptimizer` around one."""
+    function, listed = arguments.loss_function(loss_fn, has_aux), arguments.variables(variables)
+    backend.check_distribution()
+    if not optimizer.built and backend.replica_count() > 1:
+        raise ValueError(
+            "One replica cannot make the optimizer's state for all. Call "
+            "`optimizer.build(variables)` inside `strategy.scope()` before the first step."
+        )
+    engine: Any = engine_of(optimizer)
+    if not optimizer.built and optimizer is not engine.optimizer:
+        with backend.outside_graph():
+            optimizer.build(listed)
+    policy = keras.config.dtype_policy()
+    dtypes = [policy.compute_dtype] if policy.name.startswith("mixed") else []
+    batch, _ = step_on_loss(optimizer, function, listed, compute_dtypes=dtypes)
+    if backend.is_on_host(batch.loss):
+        engine.report()
+    return (batch.local_loss, batch.outputs) if has_aux else batch.local_loss

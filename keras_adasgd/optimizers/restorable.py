@@ -20,12 +20,16 @@ class RestorableOptimizer(keras.optimizers.Optimizer):
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self._early_count = 0
+        self._early_count = self._format_1_count = 0
         self._waiting: np.ndarray | None = None
         self._decayed: list[bool] | None = None
 
     def _add_state(self, variables: Sequence[Variable]) -> None:
         """Make the optimizer's variables for these weights."""
+        raise NotImplementedError
+
+    def _add_later_state(self, variables: Sequence[Variable]) -> None:
+        """Make those that files of format 1 lack. They come last, and start anew from zeros."""
         raise NotImplementedError
 
     def build(self, variables: Sequence[Variable]) -> None:
@@ -39,8 +43,11 @@ class RestorableOptimizer(keras.optimizers.Optimizer):
         with backend.outside_graph():
             self._add_state(variables)
             super().build(variables)
+            self._format_1_count = len(self.variables)
+            self._add_later_state(variables)
             if self._waiting is not None:
-                self._restore(self.variables[self._early_count :], list(self._waiting))
+                waiting = self._migrated(list(self._waiting), self._early_count)
+                self._restore(self.variables[self._early_count :], waiting)
         self._waiting = None
         self._decayed = [keras_private.uses_weight_decay(self, v) for v in variables]
 
@@ -62,12 +69,18 @@ class RestorableOptimizer(keras.optimizers.Optimizer):
         if self.built:
             if len(values) == self._early_count:  # Saved before its first step.
                 count = self._early_count
-            self._restore(self.variables[:count], values)
+            self._restore(self.variables[:count], self._migrated(values))
         elif self._restore(self.variables, values[:count]) and len(values) > count:
             # An array of objects, because Keras and TensorFlow would track and wrap a list.
             self._waiting = np.empty(len(values) - count, object)
             for position, value in enumerate(values[count:]):
                 self._waiting[position] = value
+
+    def _migrated(self, values: list[np.ndarray], first: int = 0) -> list[np.ndarray]:
+        """The values of the variables from position `first` on, in today's format."""
+        if first + len(values) != self._format_1_count:
+            return values
+        return values + [np.zeros(v.shape, v.dtype) for v in self.variables[self._format_1_count :]]
 
     def _restore(self, variables: Sequence[keras.Variable], values: Sequence[np.ndarray]) -> bool:
         if [tuple(v.shape) for v in variables] != [value.shape for value in values]:

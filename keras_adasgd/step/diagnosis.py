@@ -6,10 +6,17 @@ from keras_adasgd.rules.bookkeeping import health
 
 # So many steps of the same trouble are a stall, not chance.
 STALL = 20
+# And so many make a trend.
+TREND = 200
+
+_REPLAY = (
+    "The model or the loss draws random numbers that cannot be replayed, as `tf.random` and NumPy "
+    "do. For sound trials, draw them from `keras.random` with a `keras.random.SeedGenerator`."
+)
 
 
 class TrainingWarning(UserWarning):
-    """Batches were skipped, or training has stalled. An optimizer gives each kind once."""
+    """Batches were skipped, or training is going wrong. An optimizer gives each kind once."""
 
 
 def findings(state: health.State) -> Iterator[tuple[str, str]]:
@@ -36,16 +43,50 @@ def findings(state: health.State) -> Iterator[tuple[str, str]]:
             "If you gave a `preconditioner`, it is not positive definite: it must apply the "
             "inverse of a symmetric, positive definite H.",
         )
-    if state.noisy:
+    if symptom := _symptom(state):
+        yield "unwell", symptom
+    if state.untried:
+        yield "untried", f"goes on from gradients alone, since {_cause_of_distrust(state)}"
+    if state.noisy and not state.untried:
         yield (
             "noisy",
             "got two different losses from the same batch at the same weights, so its trials "
-            "measure noise and the step size will collapse. The model or the loss draws random "
-            "numbers that cannot be replayed, as `tf.random` and NumPy do. Draw them "
-            "from `keras.random` with a `keras.random.SeedGenerator` that the layer owns.",
+            "measure noise and the step size may collapse. " + _REPLAY + " Or use AdaAdam.",
         )
     elif cause := _cause_of_stall(state):
         yield "stalled", f"has stalled: {cause}"
+
+
+def _cause_of_distrust(state: health.State) -> str:
+    if state.noisy:
+        return f"one batch gave two losses at the same weights. That is no fault. {_REPLAY}"
+    return (
+        "its trials do not follow the slope. That is no fault if the gradient is not that of the "
+        "loss by design, as with gradient reversal or a surrogate, or if the loss is at its "
+        "minimum. A huge constant in the loss has the same effect."
+    )
+
+
+def _symptom(state: health.State) -> str | None:
+    """The first sign that a run which does take steps is going wrong."""
+    if state.saturated >= STALL or state.flat_in_a_row >= TREND:
+        return (
+            "finds no gradient in many batches. Unless they are fitted perfectly, the outputs have "
+            "saturated or the units have died. Scale the inputs to about 1, give the loss logits "
+            "with `from_logits=True`, or set a `max_learning_rate` below the logged rate."
+        )
+    if state.risen_in_a_row >= TREND:
+        return (
+            "sees the training loss stay far above where it began. Unless its targets are meant to "
+            "move, set a `max_learning_rate` of a tenth of the logged `learning_rate`. Give "
+            "bootstrapped targets a target network."
+        )
+    if state.crawling_in_a_row >= TREND:
+        return (
+            "is crawling: its steps are tiny, and the loss has hardly fallen. Unless it is at its "
+            "minimum, scale the inputs to about 1, or set a `min_learning_rate`."
+        )
+    return None
 
 
 def _cause_of_stall(state: health.State) -> str | None:
@@ -65,6 +106,11 @@ def _cause_of_stall(state: health.State) -> str | None:
             f"{state.most_rejected_in_a_row} steps in a row raised their batch's loss. Either "
             "`min_learning_rate` is too high, or the gradient is not that of the loss: look for "
             "`stop_gradient`, rounding or a custom gradient."
+        )
+    if state.rejection_lead >= TREND:
+        return (
+            "most of its steps are rejected. Unless the loss is at its minimum, it is rounded too "
+            "coarsely to judge them. On a GPU, turn TF32 off, or use AdaAdam."
         )
     if state.at_floor_in_a_row >= STALL:
         return (

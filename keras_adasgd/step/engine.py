@@ -9,13 +9,13 @@ import keras
 from keras_adasgd import backend, keras_private, vectors
 from keras_adasgd.backend import Tensor, Variable
 from keras_adasgd.descents.base import Descent
-from keras_adasgd.objective.batch_loss import BatchLoss
+from keras_adasgd.objective.evidence import Evidence
 from keras_adasgd.rules.bookkeeping import override
-from keras_adasgd.step import diagnosis, options
+from keras_adasgd.step import accumulation, diagnosis, options
 from keras_adasgd.step.drivers.base import Driver, Step
 from keras_adasgd.step.estimates import Estimates
 from keras_adasgd.step.ledger import Entry, Ledger, Progress
-from keras_adasgd.step.record import Record, add_slots
+from keras_adasgd.step.record import Record, Store
 
 
 class Engine:
@@ -29,41 +29,52 @@ class Engine:
     def build(self, variables: Sequence[Variable]) -> None:
         """The order of these variables is part of the saved format."""
         self.descent.check(variables)
-        dtype = vectors.wide_dtype(variables)
-        self.ledger.build(dtype)
-        self.rule_record = Record(self.optimizer, "rule", self.driver.initial_state(), dtype)
-        self.descent.build(variables, lambda name: add_slots(self.optimizer, variables, name))
-        self.driver.build(lambda name: add_slots(self.optimizer, variables, name))
+        store = Store(self.optimizer, variables)
+        self.ledger.build(store.dtype)
+        self.rule_record = Record(self.optimizer, "rule", self.driver.initial_state(), store.dtype)
+        self.descent.build(variables, store.slots)
+        self.driver.build(store)
+
+    def build_last(self, variables: Sequence[Variable]) -> None:
+        """Make what follows the base optimizer's own slots."""
+        self.driver.build_last(Store(self.optimizer, variables))
 
     def step(
-        self, batch: BatchLoss, scaler: keras.optimizers.LossScaleOptimizer | None = None
+        self, batch: Evidence, scaler: keras.optimizers.LossScaleOptimizer | None = None
     ) -> dict[str, Tensor]:
         """Take one step, and return its logs.
 
         Args:
+            batch: A `BatchLoss`, which can be tried, or gradients alone.
             scaler: The wrapper whose scale the gradients were computed with.
         """
         with backend.without_gradients():
             slots = keras_private.slot_indices(self.optimizer, batch.variables)
-            entry = self.ledger.screen(batch, is_scaled=scaler is not None)
-            step = self._describe(batch, slots, entry)
-            batch.commit_rewrites(step.usable)
+            entry = self.ledger.screen(
+                batch, is_scaled=scaler is not None, has_momentum=self.driver.has_momentum
+            )
+            usable = entry.verdict.usable
+            batch.commit_rewrites(usable)
+            pool = accumulation.pooled(self.optimizer, batch, usable, entry.progress.pooled)
+            step = self._describe(batch, slots, entry, pool)
 
             state, gradient = self.driver.prepare(step, self.rule_record.read())
             heading = self.descent.admit(gradient)
             state, outcome, destination = self.driver.decide(step, state, gradient, heading)
             destination.reach_if(outcome.used & ~outcome.rejected)
 
-            batch.commit_effects(step.usable)
+            batch.commit_effects(usable)
             self.rule_record.write(state, only_if=outcome.used)
-            logs = self.ledger.count(entry, outcome)
+            logs = self.ledger.count(entry, pool, outcome)
             self._finish(entry, scaler)
             return logs
 
     # On the host, between steps.
 
     def begin_epoch(self, position: int, length: int, *, first_of_fit: bool) -> None:
-        """`fit` puts the next step at this position of a run of this length, or of 0 if unknown."""
+        """`fit` puts the next batch at this position of a run of this length (0: unknown)."""
+        size = self.optimizer.gradient_accumulation_steps or 1
+        position, length = position // size, length // size
         plan, record = self.driver.settings.plan, self.ledger.run
         record.write_on_host(
             plan.at_epoch(record.read_on_host(), position, length, first_of_fit=first_of_fit)
@@ -89,19 +100,24 @@ class Engine:
             described = self.driver.describe(self.rule_record.read_on_host())
         return self.ledger.estimates(**described)
 
-    def _describe(self, batch: BatchLoss, slots: Sequence[int], entry: Entry) -> Step:
+    def _describe(
+        self, batch: Evidence, slots: Sequence[int], entry: Entry, pool: accumulation.Pool
+    ) -> Step:
         optimizer, settings = self.optimizer, self.driver.settings
-        clipped, squared_norm = options.clipped(optimizer, batch.gradients, entry.squared_norm)
+        squared_norm, usable = entry.squared_norm, entry.verdict.usable & pool.due
+        if pool.gradients is not batch.gradients:
+            squared_norm = vectors.squared_norm(pool.gradients, batch.dtype)
+        clipped, squared_norm = options.clipped(optimizer, pool.gradients, squared_norm)
         return Step(
             batch=batch,
             slots=slots,
             clipped=clipped,
             squared_norm=squared_norm,
             decays=options.decays(optimizer, batch.variables),
-            usable=entry.verdict.usable,
-            restart=entry.restart & entry.verdict.usable,
+            usable=usable,
+            restart=entry.restart & usable,
             position=entry.progress.position,
-            length=settings.plan.length(entry.progress),
+            length=backend.cast(settings.plan.length(entry.progress), batch.dtype),
             local=entry.local,
             written=override.was_written(entry.outside, entry.rate),
             honoured=lambda own: override.step_size(
@@ -112,12 +128,14 @@ class Engine:
     def _finish(self, entry: Entry, scaler: keras.optimizers.LossScaleOptimizer | None) -> None:
         """What Keras's optimizers do after an update: averages, `iterations`, the loss scale."""
         optimizer = self.optimizer
-        iterations = backend.snapshot(optimizer.iterations)
+        counter = keras_private.batch_counter(optimizer)
+        batches = backend.snapshot(counter)
+        iterations = batches // size if (size := optimizer.gradient_accumulation_steps) else batches
         if (overwritten := options.average_weights(optimizer, iterations)) is not None:
             state = self.driver.after_overwrite(self.rule_record.read(), overwritten)
             self.rule_record.write(state)
         # As under Keras's own optimizers, an overflow is not an iteration.
-        optimizer.iterations.assign(backend.where(entry.overflow, iterations, iterations + 1))
+        counter.assign(backend.where(entry.overflow, batches, batches + 1))
         if scaler is not None:
             finite = ~entry.verdict.non_finite
             options.adjust_loss_scale(scaler, overflow=entry.overflow, finite=finite)

@@ -8,8 +8,9 @@ import numpy as np
 
 from keras_adasgd import backend, vectors
 from keras_adasgd.backend import Tensor
-from keras_adasgd.objective.batch_loss import BatchLoss
+from keras_adasgd.objective.evidence import Evidence
 from keras_adasgd.rules.bookkeeping import health, override, run, screening
+from keras_adasgd.step.accumulation import Pool
 from keras_adasgd.step.drivers.base import Settings
 from keras_adasgd.step.estimates import Estimates
 from keras_adasgd.step.record import Record
@@ -39,7 +40,7 @@ class Progress(NamedTuple):
     """Where a run stands, as Python numbers.
 
     Attributes:
-        position: The steps of this run so far.
+        position: The batches of this run so far.
         restarts: The next usable batch starts the estimates anew.
         saw_non_finite: Some batch had NaN or Inf.
     """
@@ -67,15 +68,16 @@ class Ledger:
 
     # Within a step.
 
-    def screen(self, batch: BatchLoss, *, is_scaled: bool) -> Entry:
+    def screen(self, batch: Evidence, *, is_scaled: bool, has_momentum: bool) -> Entry:
+        progress = self.run.read()
         squared_norm = vectors.squared_norm(batch.gradients, batch.dtype)
-        empty = squared_norm == 0
+        # Momentum moves on without a gradient, once there is some.
+        empty = (squared_norm == 0) & (progress.restart | (not has_momentum))
         if batch.weightless is not None:
             empty = empty | batch.weightless
         signals = screening.Signals(batch.loss, squared_norm, batch.statistics_change, empty)
         state, verdict = screening.screen(self._screening.read(), signals)
         self._screening.write(state)
-        progress = self.run.read()
         return Entry(
             verdict=verdict,
             squared_norm=squared_norm,
@@ -87,7 +89,7 @@ class Ledger:
             rate=backend.cast(backend.snapshot(self._optimizer.learning_rate), batch.dtype),
         )
 
-    def count(self, entry: Entry, outcome: health.Outcome) -> dict[str, Tensor]:
+    def count(self, entry: Entry, pool: Pool, outcome: health.Outcome) -> dict[str, Tensor]:
         """Close the step, and return its logs."""
         bounds = self._settings.bounds
         next_rate = self._publish(entry, outcome)
@@ -101,10 +103,12 @@ class Ledger:
                 outcome,
                 overflow=entry.overflow,
                 at_floor=at_floor,
+                pooled=entry.verdict.usable & ~pool.due,
             )
         )
         progress = run.advance(
-            entry.progress,
+            entry.progress._replace(pooled=pool.count),
+            due=pool.due,
             used=outcome.used,
             rejected=outcome.used & outcome.rejected,
             restart=entry.restart,
@@ -137,7 +141,10 @@ class Ledger:
     def progress(self) -> Progress:
         state, counts = self.run.read_on_host(), self.health.read_on_host()
         epoch = state.epoch_steps, state.epoch_rejections
-        return Progress(state.position, *epoch, state.restart, counts.non_finite > 0)
+        position = (
+            state.position * (self._optimizer.gradient_accumulation_steps or 1) + state.pooled
+        )
+        return Progress(position, *epoch, state.restart, counts.non_finite > 0)
 
     def has_stepped(self) -> bool:
         return self._optimizer.built and self.health.read_on_host().used > 0

@@ -15,16 +15,25 @@ CELLS = 32
 Fields = TypeVar("Fields", bound=tuple)
 
 
-def add_slots(
-    optimizer: keras.Optimizer, variables: Sequence[Variable], name: str
-) -> list[keras.Variable]:
-    """A slot of zeros for each variable, in at least float32."""
-    return [
-        optimizer.add_variable_from_reference(variable, name)
-        if vectors.dtype_of(variable) == vectors.wide_dtype([variable])
-        else optimizer.add_variable(variable.shape, dtype="float32", name=name)
-        for variable in variables
-    ]
+class Store:
+    """Makes an optimizer's variables for these weights, in at least float32."""
+
+    def __init__(self, optimizer: keras.Optimizer, weights: Sequence[Variable]) -> None:
+        self._optimizer, self.weights = optimizer, weights
+        self.dtype = vectors.wide_dtype(weights)
+
+    def slots(self, name: str) -> list[keras.Variable]:
+        """Zeros in the shape of each weight."""
+        return [self._slot(weight, name) for weight in self.weights]
+
+    def vector(self, length: int, name: str) -> keras.Variable:
+        return self._optimizer.add_variable((length,), dtype=self.dtype, name=name)
+
+    def _slot(self, weight: Variable, name: str) -> keras.Variable:
+        if vectors.dtype_of(weight) == vectors.wide_dtype([weight]):
+            return self._optimizer.add_variable_from_reference(weight, name)
+        prefix = getattr(weight, "path", weight.name).replace("/", "_").replace(":", "_")
+        return self._optimizer.add_variable(weight.shape, dtype="float32", name=f"{prefix}_{name}")
 
 
 class Record(Generic[Fields]):

@@ -16,7 +16,8 @@ import keras
 
 from keras_adasgd import backend, keras_private
 from keras_adasgd.optimizers.base import engine_of
-from keras_adasgd.training.mixin import AdaSGDMixin
+from keras_adasgd.training import loss_scale
+from keras_adasgd.training.mixin import AdaSGDMixin, takes_trials
 from keras_adasgd.training.run_length import RunLength, engines_of
 from keras_adasgd.training.safekeeping import Safekeeping
 
@@ -120,7 +121,8 @@ def _wrap(name: str, applies: Callable[[keras.Model], bool], ours: Method) -> No
 
 @functools.cache
 def install() -> None:
-    _wrap("train_step", _is_compiled_with_ours, _train_step)
+    loss_scale.install()
+    _wrap("train_step", takes_trials, _train_step)
     _wrap("fit", _holds_ours, _fit)
     _wrap("train_on_batch", _holds_ours, _train_on_batch)
     _wrap(keras_private.EPOCH_LOGS_METHOD, _is_compiled_with_ours, _epoch_logs)

@@ -9,8 +9,13 @@ import keras
 from keras_adasgd import backend, keras_private
 from keras_adasgd.backend import Tensor
 from keras_adasgd.objective import effects
-from keras_adasgd.objective.batch_loss import BatchLoss
-from keras_adasgd.optimizers.base import engine_of
+from keras_adasgd.optimizers.base import engine_of, step_on_loss
+
+
+def takes_trials(model: keras.Model) -> bool:
+    """Whether the model is to take our step. Keras's own hands `apply` the gradients alone."""
+    engine = engine_of(getattr(model, "optimizer", None))
+    return engine is not None and (engine.driver.needs_trials or not backend.in_several_processes())
 
 
 class AdaSGDMixin:
@@ -26,7 +31,7 @@ class AdaSGDMixin:
 
     def train_step(self: Any, *args: Any, **kwargs: Any) -> Any:
         """Takes `(data)`, or `(state, data)` on JAX, like Keras's own."""
-        if engine_of(self.optimizer) is None:
+        if not takes_trials(self):
             stock: Any = super()
             return stock.train_step(*args, **kwargs)
         step = _stateless_step if backend.NAME == "jax" else _step
@@ -75,24 +80,17 @@ def _step(model: keras.Model, data: Any) -> dict[str, Tensor]:
         loss, y_pred = forward()
         return _update_metrics(model, loss, size, (x, y, y_pred, sample_weight))
 
-    engine: Any = engine_of(model.optimizer)
-    scaler = None if model.optimizer is engine.optimizer else model.optimizer
-    loss_scale = engine.optimizer.loss_scale_factor
-    if scaler is not None:
-        loss_scale = backend.snapshot(keras_private.loss_scale_state(scaler)[0])
-
     layers = keras_private.all_layers(model)
     share, weightless = _weigh(size, sample_weight)
-    batch = BatchLoss(
+    batch, step_logs = step_on_loss(
+        model.optimizer,
         forward,
         variables,
         compute_dtypes={layer.compute_dtype for layer in layers if _holds_weights(layer)},
-        loss_scale=loss_scale,
         share=share,
         weightless=weightless,
         state=model.non_trainable_variables,
     )
-    step_logs = engine.step(batch, scaler)
 
     # These logs show a NaN, for `TerminateOnNaN` to see. The epoch's averages leave it out.
     with effects.RecordingScope() as scope, backend.without_gradients():

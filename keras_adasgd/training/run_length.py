@@ -6,6 +6,7 @@ from typing import Any
 
 import keras
 
+from keras_adasgd import keras_private
 from keras_adasgd.optimizers.base import engine_of
 from keras_adasgd.step.diagnosis import TrainingWarning
 from keras_adasgd.step.engine import Engine
@@ -89,4 +90,5 @@ def engines_of(model: keras.Model) -> list[Engine]:
         elif isinstance(value, keras.Optimizer) and id(value) not in seen:
             seen[id(value)] = value
             waiting += vars(value).values()
+            waiting += keras_private.mapped_optimizers(value, model)
     return list(dict.fromkeys(filter(None, map(engine_of, seen.values()))))

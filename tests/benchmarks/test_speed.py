@@ -28,9 +28,9 @@ def test_adaadams_steps_are_weighted_as_in_a_whole_run(monkeypatch):
     take_step = contender.timed_step
 
     def costing_one_more_with_a_trial():
-        cost = 1.0 + contender.next_has_trial()
+        before = contender.trials_so_far()
         take_step()
-        return cost
+        return 1.0 + (contender.trials_so_far() != before)
 
     monkeypatch.setattr(contender, "timed_step", costing_one_more_with_a_trial)
     mean = sum(contender.timed_step() for _ in range(500)) / 500

@@ -199,11 +199,11 @@ def test_jax_distributions_follow_the_one_device_run(optimizer_class, kind):
 
 
 @pytest.mark.skipif(BACKEND != "torch", reason="needs PyTorch")
-def test_several_pytorch_processes_are_refused(optimizer_class, monkeypatch):
+def test_trials_in_several_pytorch_processes_are_refused(optimizer_class, monkeypatch):
     import torch
 
-    model = compiled(network(), optimizer_class())
+    w = keras.Variable(1.0)
     monkeypatch.setattr(torch.distributed, "is_initialized", lambda: True)
     monkeypatch.setattr(torch.distributed, "get_world_size", lambda: 2)
     with pytest.raises(ValueError, match="Train on one device"):
-        model.train_step(regression())
+        optimizer_class().minimize(lambda: w * w, [w])

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from keras import ops
 
+from keras_adasgd import AdaSGD
 from tests.contract.tools import assert_identical, compiled, fit, network
 
 WRONG_ARGUMENTS = [
@@ -24,7 +25,7 @@ WRONG_ARGUMENTS = [
     ({"total_steps": True}, "`total_steps`"),
     ({"min_learning_rate": -1}, "`min_learning_rate`"),
     ({"min_learning_rate": 2, "max_learning_rate": 1}, r"`max_learning_rate` .* in \[2,"),
-    ({"gradient_accumulation_steps": 2}, "earlier batches are gone"),
+    ({"gradient_accumulation_steps": 2.5}, "`gradient_accumulation_steps`"),
     ({"clipnorm": 0}, r"`clipnorm` must be a number in \(0, inf\)"),
     ({"clipnorm": 1, "clipvalue": 1}, "Only one of"),
     ({"weight_decay": -1}, "`weight_decay`"),
@@ -46,11 +47,13 @@ def test_a_wrong_rate_written_later(optimizer_class, rate):
         optimizer_class().learning_rate = rate
 
 
-def test_gradients_without_a_loss(optimizer_class):
+def test_adasgd_refuses_gradients_without_a_loss():
     w = keras.Variable([1.0])
-    with pytest.raises(ValueError, match=r"optimizer\.minimize\(loss_fn, variables\)"):
-        optimizer_class().apply_gradients([(ops.ones(1), w)])
+    with pytest.raises(ValueError, match=r"AdaAdam.*optimizer\.minimize\(loss_fn, variables\)"):
+        AdaSGD().apply_gradients([(ops.ones(1), w)])
     assert w.numpy() == 1
+    with pytest.raises(ValueError, match=r"earlier batches are gone.*AdaAdam"):
+        AdaSGD(gradient_accumulation_steps=2)
 
 
 def test_wrong_arguments_of_minimize(optimizer_class):
@@ -64,7 +67,7 @@ def test_wrong_arguments_of_minimize(optimizer_class):
         optimizer_class().minimize(lambda: 1.0, [w])
 
 
-def test_a_wrapper_that_hides_the_optimizer(optimizer_class):
+def test_a_wrapper_that_hides_adasgd():
     class Wrapper(keras.optimizers.Optimizer):
         def __init__(self, inner):
             super().__init__(learning_rate=1.0)
@@ -73,7 +76,7 @@ def test_a_wrapper_that_hides_the_optimizer(optimizer_class):
         def apply(self, grads, trainable_variables=None):
             self.inner.apply(grads, trainable_variables)
 
-    model = compiled(network(), Wrapper(optimizer_class()))
+    model = compiled(network(), Wrapper(AdaSGD()))
     before = model.get_weights()
     with pytest.raises(ValueError, match="itself to `compile`"):
         fit(model)
@@ -81,8 +84,8 @@ def test_a_wrapper_that_hides_the_optimizer(optimizer_class):
 
 
 @pytest.mark.skipif(not hasattr(keras.optimizers, "MultiOptimizer"), reason="needs a later Keras")
-def test_keras_own_wrapper_for_several_optimizers(optimizer_class):
-    both = keras.optimizers.OptimizerMap(optimizer_class(), {".*bias": keras.optimizers.SGD()})
+def test_keras_own_wrapper_for_several_optimizers_around_adasgd():
+    both = keras.optimizers.OptimizerMap(AdaSGD(), {".*bias": keras.optimizers.SGD()})
     model = compiled(network(), keras.optimizers.MultiOptimizer(both))
     with pytest.raises(ValueError, match="itself to `compile`"):
         fit(model)

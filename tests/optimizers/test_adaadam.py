@@ -19,13 +19,16 @@ def test_two_steps_by_hand():
         return to_numpy(w)
 
     # d = (1, −1) and ⟨f′, d⟩ = 14, so L = 4/14. The search stops at 0.001 × 2¹¹, the last below
-    # 1/L, and the first step is a third of that.
+    # 1/L, and a third of that is measured. The prior is the weights' size over √400, and the first
+    # step may go a third of the way beyond it.
+    prior = 12.5**0.5 / 20
+    rate = prior * (2.048 / 3 / prior) ** (1 / 9)
     first = step()
-    assert first == pytest.approx([3 - 2.048 / 3, -4 + 2.048 / 3], rel=1e-5)
+    assert first == pytest.approx([3 - rate, -4 + rate], rel=1e-5)
     assert optimizer.estimates.curvature == pytest.approx(4 / 14, rel=1e-4)
 
-    # 1/(3L) is 7/6, but the guard allows only 0.3 times the weights' root mean square.
-    rate = 0.3 * 12.5**0.5
+    # Now 1/(3L) is 7/6, and the step may go two thirds of the way.
+    rate = prior * (7 / 6 / prior) ** (2 / 9)
     assert optimizer.estimates.learning_rate == pytest.approx(rate, rel=1e-5)
     old, new = np.array([6.0, -8.0]), 2 * first
     mean = old + 2**-0.5 * (new - old)
@@ -44,7 +47,8 @@ def test_weight_decay_is_decoupled():
         return to_numpy(w)
 
     shrinkage = after_a_step() - after_a_step(weight_decay=0.1)
-    assert shrinkage == pytest.approx(2.048 / 3 * 0.1 * np.array([3, -4]), rel=1e-4)
+    rate = 3 - after_a_step()[0]
+    assert shrinkage == pytest.approx(rate * 0.1 * np.array([3, -4]), rel=1e-4)
 
 
 def test_there_are_three_slots():
@@ -136,7 +140,7 @@ class TestGuard:
 def test_a_loss_that_falls_for_ever_gets_steps_of_the_weights_size():
     w, optimizer = keras.Variable([1.0, -1.0]), AdaAdam(total_steps=10)
     optimizer.minimize(lambda: ops.sum(w), [w])
-    assert to_numpy(w) == pytest.approx([0.7, -1.3], rel=1e-4)
+    assert to_numpy(w) == pytest.approx([1 - 4 ** (1 / 3) / 20, -1 - 4 ** (1 / 3) / 20], rel=1e-4)
 
 
 def test_a_run_of_unknown_length_trains_well(bench):

@@ -6,7 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from keras_adasgd import backend
-from keras_adasgd.rules.adaadam import agreement, moments, pacing
+from keras_adasgd.rules.adaadam import curvature, gradients, moments, pacing
+from keras_adasgd.rules.adaadam import step_size as sizing
+from keras_adasgd.rules.adaadam.state import State, admitted
 from keras_adasgd.rules.paper.trial import Trial
 
 
@@ -15,24 +17,35 @@ def real(value):
 
 
 def state_of(**fields):
-    """After a few hundred steps, with weights so large that the guard is idle."""
+    """After a few hundred steps."""
     usual = {"curvature": 10.0, "first_size": 1e3, "age": 499, "steps": 499, "count": 31}
     dtypes = {float: "float32", int: "int32", bool: "bool"}
-    values = agreement.State(**usual | fields)
-    return agreement.State(*(backend.constant(value, dtypes[type(value)]) for value in values))
+    values = State(**usual | fields)
+    return State(*(backend.constant(value, dtypes[type(value)]) for value in values))
 
 
-def step_size(length=1000, **fields):
-    return float(agreement.step_size(state_of(**fields), real(length)))
+def flag(value):
+    return backend.constant(value, "bool")
 
 
-def trial_of(curvature, size=0.1):
+def step_size(**fields):
+    """That of the curvatures alone."""
+    return float(curvature.step_size(state_of(**fields), real(1000)))
+
+
+def peak(length=900, tried=True, **fields):
+    """At the end of the time that boldness takes, with weights of size 3: a prior of 0.1."""
+    usual = {"first_size": 3.0, "age": 399, "distance": 1e3}
+    return float(sizing.peak(state_of(**usual | fields), real(length), flag(tried)))
+
+
+def trial_of(seen, size=0.1):
     """On a parabola with slope −1."""
-    return Trial(*map(real, (size, 1, 1 - size + curvature * size**2 / 2, size, size, 1e-6)))
+    return Trial(*map(real, (size, 1, 1 - size + seen * size**2 / 2, size, size, 1e-6)))
 
 
 def after_own(state, trial):
-    return agreement.observe_own(state, trial, real(1), 0.8, 0.5)
+    return curvature.observe_own(state, trial, 0.8, 0.5)
 
 
 @pytest.mark.parametrize(
@@ -59,32 +72,72 @@ def test_caution_grows_with_age_but_not_for_ever():
 
 
 @pytest.mark.parametrize(
-    ("length", "share"), [(10, 0.3), (900, 0.1), (10**9, 3 / 4000**0.5), (0, 3 / 500**0.5)]
+    ("length", "share"), [(10, 4 / 20), (900, 4 / 30), (10**9, 4 / 4000**0.5), (0, 4 / 4000**0.5)]
 )
 def test_without_curvature_the_guard_holds_the_step_to_a_share_of_the_weights(length, share):
-    flat = {"curvature": 1e-20, "first_size": 2.0, "age": 5}
-    assert step_size(length, **flat) == pytest.approx(2 * share, rel=1e-5)
+    age = 399 if 0 < length < 1000 else 1199
+    assert peak(length, curvature=1e-20, age=age) == pytest.approx(3 * share, rel=1e-5)
+
+
+def test_a_measurement_moves_the_prior_by_its_cube_root_unless_batches_agree():
+    assert peak(curvature=1 / 3 / 0.8) == pytest.approx(0.2, rel=1e-4)
+    assert peak(curvature=1 / 3 / 1e-4) == pytest.approx(0.01, rel=1e-4)
+    assert peak(curvature=4e5, shared_curvature=4e5) == pytest.approx(1e-4, rel=1e-3)
+    assert peak(tried=False, distance=1.6) == pytest.approx(0.2, rel=1e-4)
+
+
+def test_a_sharp_model_that_has_not_far_to_go_keeps_short_steps():
+    assert peak(curvature=1 / 3 / 1e-2, distance=4e-3) == pytest.approx(0.03, rel=1e-4)
+    assert peak(tried=False, distance=4e-3) == pytest.approx(0.012, rel=1e-4)
+
+
+def test_going_past_the_prior_takes_time():
+    assert peak(curvature=1e-20, age=134) == pytest.approx(0.2, rel=1e-4)
+
+
+def test_uneven_gradients_lower_the_prior():
+    uneven = {"squared_gradient_norm": 64.0, "typical_norm": 1.0}
+    assert peak(curvature=1 / 3 / 0.05, **uneven) == pytest.approx(0.05, rel=1e-4)
 
 
 def test_growth_of_the_weights_loosens_the_guard_only_if_it_is_not_noise():
-    grown = {"curvature": 1e-9, "first_size": 1.0, "weight_size": 100.0}
-    assert step_size(900, squared_steps=1800.0, **grown) == pytest.approx(8, rel=1e-4)
-    grown["squared_steps"] = 1e4
-    assert step_size(900, shared_curvature=1e-9, **grown) == pytest.approx(10, rel=1e-4)
-    assert step_size(900, shared_curvature=2e-10, **grown) == pytest.approx(0.1, rel=0.01)
+    grown = {"curvature": 1e-9, "weight_size": 100.0}
+    assert peak(squared_steps=1800.0, **grown) == pytest.approx(4 * 80 / 30, rel=1e-4)
+    assert peak(squared_steps=1e4, **grown) == pytest.approx(0.4, rel=1e-4)
 
 
-@pytest.mark.parametrize(("curvature", "size"), [(0.1, 5.0), (0.0, 0.2), (-0.1, 0.2)])
-def test_only_a_loss_with_a_bottom_says_that_the_weights_have_far_to_go(curvature, size):
+def test_the_distance_is_the_pull_over_the_total_and_never_falls():
+    state = state_of(first_size=1.0, squared_gradient_norm=1.0)
+    state = gradients.observe(state, gradients.Travel(real(6), real(3)), real(1))
+    assert float(state.distance) == 2
+    assert float(state.carry) == pytest.approx(0.9995 * (1e-3 / 2) ** 2)
+    assert (
+        float(gradients.observe(state, gradients.Travel(real(-9), real(3)), real(1)).distance) == 2
+    )
+
+
+def test_a_heavy_batch_brings_the_next_trial_forward():
+    def waited(squared_norm):
+        state = state_of(squared_gradient_norm=1.0)
+        return float(
+            admitted(state, flag(False), flag(False), real(squared_norm), real(1), 1e-3, 0.8).waited
+        )
+
+    assert waited(1.0) == pytest.approx(1)
+    assert waited(100.0) > pacing.LONGEST_PERIOD
+
+
+@pytest.mark.parametrize(("seen", "size"), [(0.1, 5.0), (0.0, 0.2), (-0.1, 0.2)])
+def test_only_a_loss_with_a_bottom_says_that_the_weights_have_far_to_go(seen, size):
     fresh = backend.constant(True, "bool")
-    state = agreement.seeded(state_of(curvature=0.125), fresh, trial_of(curvature, 8), real(0.2))
+    state = curvature.seeded(state_of(curvature=0.125, weight_size=0.2), fresh, trial_of(seen, 8))
     assert float(state.first_size) == pytest.approx(size, rel=1e-4)
 
 
 def test_an_extreme_observation_is_cut_and_tried_again_and_a_second_halves_the_trial():
     once = after_own(state_of(), trial_of(1e6))
     assert float(once.curvature) == pytest.approx(10 + (100 - 10) / 16)
-    assert (int(once.wait), bool(once.paired)) == (1, False)
+    assert (int(once.wait), bool(once.paired)) == (0, False)
     assert float(after_own(once, trial_of(np.inf)).curvature) == 2 * float(once.curvature)
 
 
@@ -116,5 +169,5 @@ def test_no_trial_can_take_the_step_size_past_the_guard(numbers):
     state = state_of(first_size=1.0)
     for trial_loss, decrease in zip(numbers[::2], numbers[1::2], strict=True):
         trial = Trial(*map(real, (0.1, 1, trial_loss, decrease, abs(decrease), 1e-6)))
-        state = agreement.observe_shared(after_own(state, trial), trial, 0.8)
-        assert 0 < float(agreement.step_size(state, real(900))) < 0.1001
+        state = curvature.observe_shared(after_own(state, trial), trial, 0.8)
+        assert 0 < float(sizing.peak(state, real(900), flag(True))) < 4.001 / 30

@@ -3,11 +3,13 @@
 from typing import Any
 
 from keras_adasgd import backend
-from keras_adasgd.backend import Tensor
+from keras_adasgd.backend import Tensor, where
 from keras_adasgd.rules.paper.smoothing import observation_weight
 
 # Where the weights of a new gradient stop falling: Adam's 1 − β₁ and 1 − β₂.
 LEAST_FIRST_WEIGHT, LEAST_SECOND_WEIGHT = 0.05, 0.001
+# A run of unknown length gets no final decay, so its oscillation must die out by itself, sooner.
+LEAST_FIRST_WEIGHT_WITHOUT_END = 0.1
 # ν, the share of the step that follows the newest gradient alone. It damps the oscillation.
 NEWEST_SHARE = 0.025
 # A share of the gradient's root mean square, so that the loss's scale does not matter.
@@ -16,10 +18,14 @@ RELATIVE_EPSILON = 1e-6
 LEAST_EPSILON = 1e-18
 
 
-def first_weight(earlier: Tensor, dtype: Any) -> Tensor:
+def first_weight(earlier: Tensor, length: Tensor) -> Tensor:
     """The weight in the mean m of the gradient after so many. The first has all of it."""
-    count = backend.cast(earlier, dtype) + 1
-    return backend.maximum(observation_weight(count, 0.5), LEAST_FIRST_WEIGHT)
+    young = observation_weight(backend.cast(earlier, length.dtype) + 1, 0.5)
+    return where(
+        length > 0,
+        backend.maximum(young, LEAST_FIRST_WEIGHT),
+        backend.maximum(young, LEAST_FIRST_WEIGHT_WITHOUT_END),
+    )
 
 
 def second_weight(earlier: Tensor, dtype: Any, smoothing_exponent: float) -> Tensor:

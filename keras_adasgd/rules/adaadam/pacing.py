@@ -3,23 +3,42 @@
 from keras_adasgd import backend
 from keras_adasgd.backend import Tensor, where
 
-# Stands in for an unknown length, until the steps taken say more.
+# Stands in for an unknown length in the warm-up, and in the decay of `local_phase_start=0`.
 ASSUMED_LENGTH = 500.0
-# A longer run starts as one of this length does, since early stopping may cut it short.
+# A longer run, or one of unknown length, starts as one of this length does: it may stop early.
 LONGEST_TRUSTED_LENGTH = 4000.0
+# A shorter run gets the step size of one this long, and an older one that of one this old.
+SHORTEST_HORIZON, OLD = 400.0, 20_000.0
+# The share of the run over which the step size may come to exceed the prior.
+BOLDNESS_SHARE = 0.3
 WARM_UP_SHARE, LONGEST_WARM_UP = 0.1, 200.0
 # The two trials of a pair take a step each. Pairs start this many steps apart.
 SHORTEST_PERIOD, LONGEST_PERIOD = 2, 32
 STEPS_PER_PERIOD = 16
 
 
-def expected_length(length: Tensor) -> Tensor:
-    return where(length > 0, backend.minimum(length, LONGEST_TRUSTED_LENGTH), ASSUMED_LENGTH)
+def horizon(age: Tensor, length: Tensor) -> Tensor:
+    """H, the number of steps over which noise adds up."""
+    return backend.maximum(
+        backend.minimum(age, OLD), backend.maximum(_trusted(length), SHORTEST_HORIZON)
+    )
+
+
+def boldness(age: Tensor, length: Tensor) -> Tensor:
+    """From 0, at which the prior is a bound, to 1, at which it is none."""
+    return backend.minimum(age / (BOLDNESS_SHARE * _trusted(length)), 1)
+
+
+def _trusted(length: Tensor) -> Tensor:
+    known = backend.minimum(length, LONGEST_TRUSTED_LENGTH)
+    return where(length > 0, known, LONGEST_TRUSTED_LENGTH)
 
 
 def warm_up(steps_taken: Tensor, length: Tensor) -> Tensor:
     """The share of its size that a step gets while the estimates rest on few trials."""
-    span = backend.minimum(WARM_UP_SHARE * expected_length(length), LONGEST_WARM_UP)
+    span = backend.minimum(
+        WARM_UP_SHARE * where(length > 0, length, ASSUMED_LENGTH), LONGEST_WARM_UP
+    )
     return backend.minimum((steps_taken + 1) / span, 1)
 
 

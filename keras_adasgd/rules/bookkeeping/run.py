@@ -10,12 +10,13 @@ from keras_adasgd.backend import Tensor
 class State(NamedTuple):
     """The order of the fields is part of the saved format."""
 
-    position: Tensor = 0  # Batches since the start of the run.
+    position: Tensor = 0  # Updates since the start of the run: batches, unless they accumulate.
     length: Tensor = 0  # As `fit` gave it, or 0.
     epoch_steps: Tensor = 0
     epoch_rejections: Tensor = 0
     restart: Tensor = True  # The next usable batch starts the estimates anew.
     local: Tensor = False  # The last step was in the local phase.
+    pooled: Tensor = 0  # The batches whose gradients are accumulated for the next update.
 
 
 @dataclass(frozen=True)
@@ -69,10 +70,10 @@ class Plan:
 
 
 def advance(
-    state: State, *, used: Tensor, rejected: Tensor, restart: Tensor, local: Tensor
+    state: State, *, due: Tensor, used: Tensor, rejected: Tensor, restart: Tensor, local: Tensor
 ) -> State:
     return state._replace(
-        position=state.position + 1,
+        position=state.position + backend.cast(due, state.position.dtype),
         epoch_steps=state.epoch_steps + 1,
         epoch_rejections=state.epoch_rejections + backend.cast(rejected, state.position.dtype),
         restart=restart & ~used,

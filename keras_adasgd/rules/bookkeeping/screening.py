@@ -1,4 +1,4 @@
-"""Decides whether a batch may be learned from.
+"""Decides whether a batch may be learned from, and notes how the loss is doing.
 
 A trial cannot stop a huge outlier, since a step towards it lowers its own loss. So three sizes are
 compared with their recent peaks: the gradient's norm, the jump of the loss from the batch before,
@@ -12,10 +12,18 @@ from keras_adasgd.backend import Tensor, where
 
 # An outlier exceeds a peak by this factor; by more while a peak rests on few batches.
 OUTLIER_FACTOR, EARLY_OUTLIER_FACTOR, EARLY_BATCHES = 30.0, 1000.0, 10
+# What comes again is a rare class, not a fault. So an outlier up to this factor raises the peak.
+RECURRENCE_FACTOR = 1e4
 # So slowly that a class that comes once in three thousand batches keeps its own peak alive.
 PEAK_DECAY = 0.999
 # After so many outliers in a row, they are what the data is like now.
 PATIENCE = 3
+# The batches that the loss's level at the start, and its level now, are taken from.
+LEVEL_BATCHES = 100
+# The loss has risen if it is above its first level by so many times that, and fallen by this share.
+RISE, FALL = 3.0, 0.1
+# A gradient below this share of the peak has vanished.
+VANISHED = 1e-4
 
 
 class State(NamedTuple):
@@ -27,6 +35,9 @@ class State(NamedTuple):
     last_loss: Tensor = 0.0
     batches: Tensor = 0
     outliers_in_a_row: Tensor = 0
+    first_level: Tensor = 0.0  # The highest that `level` was at the start.
+    level: Tensor = 0.0  # The smoothed loss.
+    level_batches: Tensor = 0
 
 
 class Signals(NamedTuple):
@@ -44,6 +55,10 @@ class Verdict(NamedTuple):
     empty: Tensor
     outlier: Tensor
     new_scale: Tensor  # The estimates so far belong to other data.
+    risen: Tensor  # The loss is far above where it began.
+    stuck: Tensor  # It has hardly fallen.
+    saturated: Tensor  # This batch is fitted worse than at the start, and yet has no gradient.
+    flat: Tensor  # Its gradient is exactly zero.
 
 
 @backend.traced_once
@@ -60,24 +75,30 @@ def screen(state: State, signals: Signals) -> tuple[State, Verdict]:
             size > where(early, EARLY_OUTLIER_FACTOR * peak, OUTLIER_FACTOR * peak)
         )
 
-    huge = sound & (
-        exceeds(gradient, state.gradient_peak)
-        | exceeds(jump, backend.maximum(state.jump_peak, abs(state.last_loss)))
-        | exceeds(statistics, state.statistics_peak)
-    )
+    usual_jump = backend.maximum(state.jump_peak, abs(state.last_loss))
+    shifts = exceeds(statistics, state.statistics_peak)
+    huge = sound & (exceeds(gradient, state.gradient_peak) | exceeds(jump, usual_jump) | shifts)
     outlier = huge & (state.outliers_in_a_row < PATIENCE)
     usable = sound & ~outlier
     first_was_outlier = (state.batches == 1) & exceeds(state.gradient_peak, gradient)
     new_scale = usable & (huge | first_was_outlier)
 
+    plausible = (gradient < RECURRENCE_FACTOR * state.gradient_peak) & (
+        jump <= RECURRENCE_FACTOR * usual_jump
+    )
+    heeded = usable | (outlier & plausible & ~shifts)
+
     def peak(old: Tensor, size: Tensor) -> Tensor:
         remembered = where(new_scale, 0, PEAK_DECAY * old)
-        return where(usable, backend.maximum(remembered, size), old)
+        return where(heeded, backend.maximum(remembered, size), old)
 
     batches = where(new_scale, 0, state.batches)
     in_a_row = where(outlier, state.outliers_in_a_row + 1, state.outliers_in_a_row)
+    leveled = _leveled(state, signals.loss, usable, new_scale)
+    rise, first = leveled.level - leveled.first_level, abs(leveled.first_level)
+    vanished = gradient < VANISHED * state.gradient_peak
     return (
-        State(
+        leveled._replace(
             gradient_peak=peak(state.gradient_peak, gradient),
             jump_peak=peak(state.jump_peak, where(new_scale, 0, jump)),
             statistics_peak=peak(state.statistics_peak, statistics),
@@ -85,5 +106,26 @@ def screen(state: State, signals: Signals) -> tuple[State, Verdict]:
             batches=where(usable, batches + 1, batches),
             outliers_in_a_row=where(usable, 0, in_a_row),
         ),
-        Verdict(usable, ~finite, finite & signals.empty, outlier, new_scale),
+        Verdict(
+            usable,
+            ~finite,
+            finite & signals.empty,
+            outlier,
+            new_scale,
+            risen=rise > RISE * first,
+            stuck=rise > -FALL * first,
+            saturated=finite & vanished & (signals.loss > leveled.first_level),
+            flat=gradient == 0,
+        ),
+    )
+
+
+def _leveled(state: State, loss: Tensor, usable: Tensor, new_scale: Tensor) -> State:
+    count = backend.minimum(where(new_scale, 0, state.level_batches) + 1, LEVEL_BATCHES)
+    level = state.level + (loss - state.level) / backend.cast(count, loss.dtype)
+    first = where(count == 1, level, backend.maximum(state.first_level, level))
+    return state._replace(
+        first_level=where(usable & (count < LEVEL_BATCHES), first, state.first_level),
+        level=where(usable, level, state.level),
+        level_batches=where(usable, count, state.level_batches),
     )

@@ -28,6 +28,15 @@ class State(NamedTuple):
     last_step_size: Tensor = 0.0  # α_(k−1), or 0 if no variance observation is due
     count: Tensor = 0  # k, or 0 before the first step
     retrying: Tensor = False  # The last step was rejected.
+    # The rest belongs to safeguards.py, and is not in format 1.
+    first_loss: Tensor = 0.0
+    level: Tensor = 0.0  # The smoothed loss.
+    latest_level: Tensor = 0.0  # The same over a few batches.
+    gained: Tensor = 0.0  # The sum of what each step took off its own batch's loss.
+    watched: Tensor = 0  # The steps in that sum.
+    memorizing: Tensor = False
+    rejections: Tensor = 0  # In a row.
+    rounding: Tensor = 0.0  # The loss's relative rounding error as measured, or 0.
 
 
 def restarted(state: State, restart: Tensor, step_size: Tensor) -> State:
@@ -79,7 +88,7 @@ def advance(state: State, trial: Trial, local: Tensor, settings: Settings) -> St
     failed_retry = ~accepted & state.retrying
     step_size = where(failed_retry, settings.shrink_factor * step_size, step_size)
 
-    return State(
+    return state._replace(
         step_size=settings.bounds.clip(step_size),
         curvature=where(first, 1 / settings.bounds.clip(step_size), curvature),
         variance=variance,

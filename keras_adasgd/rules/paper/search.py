@@ -2,6 +2,9 @@
 
 It shrinks or grows on the one batch, so that the guess only decides how long it takes. Its first
 tries have size 0, and tell whether the loss comes out the same again.
+
+A step that is too short for coarse arithmetic fails at random. So a wary search goes on growing
+past failures that small, and shrinks only once a try has failed clearly.
 """
 
 from typing import NamedTuple
@@ -15,6 +18,8 @@ from keras_adasgd.rules.paper.trial import Trial
 REPLAY_TOLERANCE = 32
 # Under a global seed, the first numbers that `tf.random` draws in a loop repeat the first pass's.
 REPLAYS = 2
+# A relative rounding error below this is that of float32 or better.
+FINE = 2.0**-16
 
 
 class State(NamedTuple):
@@ -24,17 +29,22 @@ class State(NamedTuple):
     candidate: Tensor
     passed: Tensor  # The largest step size that passed, or 0.
     visible: Tensor  # That step changes the loss by more than its rounding error.
-    failed: Tensor  # Some step size failed.
+    failed: Tensor  # Some step size failed clearly.
+    wary: Tensor
+    blind: Tensor  # Only a step that rounding nearly hides has passed.
 
 
 class Found(NamedTuple):
     step_size: Tensor
     noisy: Tensor
+    blind: Tensor
 
 
-def start(wanted: Tensor, guess: Tensor) -> State:
+def start(wanted: Tensor, guess: Tensor, *, wary: bool = True) -> State:
     no, zero = backend.zeros_like(wanted), backend.zeros_like(guess)
-    return State(wanted, tries=zero, noisy=no, candidate=guess, passed=zero, visible=no, failed=no)
+    return State(
+        wanted, zero, no, guess, passed=zero, visible=no, failed=no, wary=no | wary, blind=wanted
+    )
 
 
 def next_try(state: State) -> Tensor:
@@ -47,12 +57,17 @@ def advance(state: State, trial: Trial, shrink_factor: float, bounds: Bounds) ->
     short_enough = trial.remainder <= trial.nominal_decrease / 2 + trial.tolerance
     passes = ~replaying & trial.finite & short_enough
     fails = ~replaying & ~passes
-    grow = passes & ~state.failed & (state.candidate < bounds.upper)
+    may_grow = ~state.failed & (state.candidate < bounds.upper)
+    doubtful = fails & may_grow & state.wary & trial.may_be_rounding
+    fails = fails & ~doubtful
+    grow = (passes | doubtful) & may_grow
     shrink = fails & (state.passed == 0) & (state.candidate > bounds.lower)
     candidate = backend.where(grow, state.candidate / shrink_factor, state.candidate)
     candidate = backend.where(shrink, candidate * shrink_factor, candidate)
     differs = abs(trial.trial_loss - trial.loss) > REPLAY_TOLERANCE * trial.tolerance
-    return State(
+    # In half precision every try is near the rounding error.
+    is_precise = trial.tolerance < FINE * abs(trial.loss)
+    return state._replace(
         running=replaying | grow | shrink,
         tries=state.tries + 1,
         noisy=state.noisy | (replaying & differs),
@@ -60,10 +75,12 @@ def advance(state: State, trial: Trial, shrink_factor: float, bounds: Bounds) ->
         passed=backend.where(passes, state.candidate, state.passed),
         visible=backend.where(passes, trial.decrease > trial.tolerance, state.visible),
         failed=state.failed | fails,
+        blind=backend.where(passes, is_precise & ~trial.is_clear, state.blind),
     )
 
 
 def result(state: State, guess: Tensor) -> Found:
     found = backend.where(state.passed > 0, state.passed, state.candidate)
     # At a minimizer every try passes until rounding no longer hides it. That is no reason to grow.
-    return Found(backend.where(state.visible, found, backend.minimum(found, guess)), state.noisy)
+    found = backend.where(state.visible, found, backend.minimum(found, guess))
+    return Found(found, state.noisy, state.blind)

@@ -7,6 +7,8 @@ from keras_adasgd.backend import Tensor
 
 # A difference that nothing predicted must be this many rounding errors to be believed.
 SURPRISE = 8
+# The most of a loss that matrix products with 10 bits of mantissa, as in TF32, are taken to blur.
+COARSE = 2.0**-6
 
 
 class Trial(NamedTuple):
@@ -51,6 +53,16 @@ class Trial(NamedTuple):
         """
         allowance = backend.maximum(self.nominal_decrease - self.decrease, 0) + self.tolerance
         return self.finite & (self.trial_loss - self.loss <= allowance)
+
+    @property
+    def is_clear(self) -> Tensor:
+        """Whether the promised decrease stands far out from the rounding error."""
+        return self.decrease > 4 * SURPRISE * self.tolerance
+
+    @property
+    def may_be_rounding(self) -> Tensor:
+        """Whether hardware that rounds more than the dtype says could explain the remainder."""
+        return abs(self.remainder) < COARSE * abs(self.loss)
 
     def is_informative(self, expected_curvature: Tensor) -> Tensor:
         """Whether the observed curvature stands out from the rounding error."""

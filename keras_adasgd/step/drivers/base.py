@@ -7,12 +7,13 @@ from typing import Generic, NamedTuple, TypeVar
 
 from keras_adasgd import vectors
 from keras_adasgd.backend import Tensor
-from keras_adasgd.descents.base import AddSlots, Gradient, Heading
-from keras_adasgd.objective.batch_loss import BatchLoss
+from keras_adasgd.descents.base import Gradient, Heading
+from keras_adasgd.objective.evidence import Evidence
 from keras_adasgd.objective.line import Destination
 from keras_adasgd.rules.bookkeeping.bounds import Bounds
 from keras_adasgd.rules.bookkeeping.health import Outcome
 from keras_adasgd.rules.bookkeeping.run import Plan
+from keras_adasgd.step.record import Store
 
 State = TypeVar("State", bound=tuple)
 
@@ -34,20 +35,20 @@ class Step:
 
     Attributes:
         slots: For each of `batch.variables`, its index in the lists of slots.
-        clipped: `batch.gradients` after clipping. It is that very list if nothing clips.
+        clipped: `batch.gradients` after accumulation and clipping. Without them, that very list.
         squared_norm: Of `clipped`.
         decays: For each of `batch.variables`, its weight decay, or 0.
         usable: If false, the batch may hold NaN, and no weight or slot may change.
         restart: The batch is usable, and the estimates must start anew with a search.
         position: The steps of this run so far. It may pass `length`.
-        length: The steps of the whole run, or 0 if that is unknown.
+        length: The steps of the whole run, or 0 if that is unknown, in `batch.dtype`.
         local: The step is in the local phase.
         written: A learning rate was written from outside for this step.
         honoured: Maps the rule's own step size to the one to take, given the bounds and any
             learning rate that was written from outside.
     """
 
-    batch: BatchLoss
+    batch: Evidence
     slots: Sequence[int]
     clipped: vectors.Vector
     squared_norm: Tensor
@@ -61,7 +62,7 @@ class Step:
     honoured: Callable[[Tensor], Tensor]
 
     @property
-    def is_clipped(self) -> bool:
+    def is_altered(self) -> bool:
         return self.clipped is not self.batch.gradients
 
 
@@ -74,7 +75,15 @@ class Decision(NamedTuple, Generic[State]):
 
 
 class Driver(abc.ABC, Generic[State]):
-    """Stands between a rule, which sees only scalars, and the batch."""
+    """Stands between a rule, which sees only scalars, and the batch.
+
+    Attributes:
+        needs_trials: It cannot step from gradients alone.
+        has_momentum: A zero gradient is a step like any other.
+    """
+
+    needs_trials = True
+    has_momentum = False
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
@@ -83,8 +92,11 @@ class Driver(abc.ABC, Generic[State]):
     def initial_state(self) -> State:
         """The rule's record before the first step, as Python numbers."""
 
-    def build(self, add_slots: AddSlots) -> None:
+    def build(self, store: Store) -> None:
         """Make the slots that trials need. They follow the descent's."""
+
+    def build_last(self, store: Store) -> None:
+        """Make the variables that files of format 1 lack. All zeros must mean a new start."""
 
     @abc.abstractmethod
     def prepare(self, step: Step, state: State) -> tuple[State, Gradient]:

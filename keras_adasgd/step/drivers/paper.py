@@ -6,14 +6,22 @@ from functools import partial
 from keras_adasgd import backend, vectors
 from keras_adasgd.backend import Tensor
 from keras_adasgd.descents.base import Gradient, Heading
+from keras_adasgd.objective.batch_loss import BatchLoss
 from keras_adasgd.objective.line import Direction, Line
 from keras_adasgd.rules.bookkeeping.health import Outcome
-from keras_adasgd.rules.paper import rule
-from keras_adasgd.step.drivers.base import Decision, Driver, Step
+from keras_adasgd.rules.paper import rule, safeguards
+from keras_adasgd.step.drivers.base import Decision, Driver, Settings, Step
+
+# A step that promises less than this share of the loss moves next to nothing.
+CRAWL = 1e-5
 
 
 class PaperDriver(Driver[rule.State]):
     """Weight decay is the term ½λ‖w‖² in the objective that is tried."""
+
+    def __init__(self, settings: Settings, *, safeguarded: bool = True) -> None:
+        super().__init__(settings)
+        self.safeguarded = safeguarded
 
     def initial_state(self) -> rule.State:
         step_size = self.settings.first_step_size
@@ -26,17 +34,20 @@ class PaperDriver(Driver[rule.State]):
             pull = _with_decay(step, pull)
             squared_norm = vectors.squared_norm(pull, step.batch.dtype)
         count = backend.where(step.restart, 0, state.count)
-        return state, Gradient(pull, step.slots, step.usable, count, count, squared_norm)
+        share = backend.constant(1, step.batch.dtype)
+        return state, Gradient(pull, step.slots, step.usable, share, count, squared_norm)
 
     def decide(
         self, step: Step, state: rule.State, gradient: Gradient, heading: Heading
     ) -> Decision[rule.State]:
         settings = self.settings
-        line, squared_norm = _line(step, gradient, heading)
+        line, squared_norm = _line(step, gradient, heading, state.rounding)
         used = step.usable & (squared_norm > 0) & backend.isfinite(squared_norm)
         restart = step.restart & used
 
-        found = line.search(restart, state.step_size, settings.shrink_factor, settings.bounds)
+        found = line.search(
+            restart, state.step_size, settings.shrink_factor, settings.bounds, wary=self.safeguarded
+        )
         state = rule.restarted(state, restart, found.step_size)
         trial, destination = line.trial(step.honoured(state.step_size))
 
@@ -44,11 +55,15 @@ class PaperDriver(Driver[rule.State]):
             settings.smoothing_exponent, settings.shrink_factor, settings.bounds
         )
         new_state = rule.advance(state, trial, step.local, constants)
+        if self.safeguarded:
+            new_state = safeguards.advance(new_state, trial, settings.bounds)
         outcome = Outcome(
             used=used,
             rejected=~trial.succeeded,
             visible=trial.decrease > trial.tolerance,
             noisy=found.noisy,
+            untried=backend.zeros_like(used),
+            crawling=trial.decrease < CRAWL * abs(trial.loss),
             step_size=state.step_size,
             next_step_size=new_state.step_size,
         )
@@ -62,19 +77,23 @@ class PaperDriver(Driver[rule.State]):
         return state._replace(last_step_size=backend.where(overwritten, 0, state.last_step_size))
 
 
-def _line(step: Step, gradient: Gradient, heading: Heading) -> tuple[Line, Tensor]:
+def _line(
+    step: Step, gradient: Gradient, heading: Heading, rounding: Tensor
+) -> tuple[Line, Tensor]:
     """The line along H⁻¹f′, and that direction's squared norm."""
     batch = step.batch
+    assert isinstance(batch, BatchLoss)
     parts = [heading.direction(index) for index in range(len(gradient.parts))]
     squared_norm = gradient.typical_squared_norm
     if any(part is not pull for part, pull in zip(parts, gradient.parts, strict=True)):
         squared_norm = vectors.inner(gradient.parts, parts, batch.dtype)
     derivative, slope = gradient.parts, squared_norm
-    if step.is_clipped:
+    if step.is_altered:
         derivative = _with_decay(step, batch.gradients)
         slope = vectors.inner(derivative, parts, batch.dtype)
     penalty = partial(_penalty, step) if any(step.decays) else None
-    return Line(batch, Direction(parts, slope, squared_norm), derivative, penalty), squared_norm
+    direction = Direction(parts, slope, squared_norm)
+    return Line(batch, direction, derivative, penalty, rounding), squared_norm
 
 
 def _with_decay(step: Step, parts: vectors.Vector) -> vectors.Vector:

@@ -1,0 +1,67 @@
+"""The named jobs."""
+
+from collections.abc import Callable
+from functools import partial
+
+from benchmarks.everyday import images, loops, tables, text
+from benchmarks.everyday.script import BACKENDS, Job, Script
+
+TF, JAX, TORCH = BACKENDS
+Row = tuple[str, str, Callable[[], Script], str]
+
+_DEVELOPMENT: list[Row] = [
+    ("rare_class", "0.2% positives, class weights", tables.rare_class, TF),
+    (
+        "rare_class_tiny_batches",
+        "0.5% positives, 8 narrow layers, batch 4",
+        tables.rare_class_tiny_batches,
+        JAX,
+    ),
+    ("raw_pixels", "Pixels of 0 to 255, logits", images.raw_pixels, TF),
+    ("raw_pixels_softmax", "The same with a softmax output", images.raw_pixels_softmax, JAX),
+    (
+        "batchnorm_unscaled",
+        "BatchNorm and L2 behind columns of 0 to 255",
+        tables.batchnorm_unscaled,
+        TF,
+    ),
+    (
+        "pretrained_resnet",
+        "All of ResNet-18, on images of 32 × 32",
+        images.pretrained_resnet,
+        TORCH,
+    ),
+    ("q_learning", "Q-learning without a target network", partial(loops.QLearning, 1), TF),
+    ("q_learning_target", "Q-learning with a target network", partial(loops.QLearning, 50), JAX),
+    ("pretrained_text", "Two layers of MiniLM", text.pretrained_text, JAX),
+]
+_SET_ASIDE: list[Row] = [
+    ("fashion_mlp", "Fashion-MNIST, one layer with dropout", images.fashion_mlp, TF),
+    ("convnet", "Two convolutions, pooling and dropout", images.convnet, TF),
+    ("digits_early_stopping", "200 epochs with `EarlyStopping`", images.digits_early_stopping, TF),
+    ("autoencoder", "Cross-entropy on pixels", images.autoencoder, JAX),
+    ("siamese", "A contrastive loss on pairs of images", images.siamese, TF),
+    ("breast_cancer", "400 rows of unscaled columns", tables.breast_cancer, JAX),
+    ("diabetes", "Unscaled targets, `EarlyStopping`", tables.diabetes, JAX),
+    ("prices", "Absolute error in dollars", tables.prices, TF),
+    (
+        "prices_by_batch",
+        "A loop over `train_on_batch`, unscaled columns",
+        tables.prices_by_batch,
+        TF,
+    ),
+    ("forecast_lstm", "The next hour, by an LSTM", tables.forecast_lstm, JAX),
+    (
+        "forecast_convolution",
+        "The same unscaled, by a convolution",
+        tables.forecast_convolution,
+        TF,
+    ),
+    ("recommender", "Embeddings of users and films", tables.recommender, TF),
+    ("word_embeddings", "Mean of word embeddings, sigmoid", text.word_embeddings, TF),
+    ("lora", "Two layers of MiniLM, through LoRA", text.lora, JAX),
+    ("policy_gradient", "REINFORCE through sample weights", loops.PolicyGradient, TF),
+    ("physics_informed", "A boundary value problem", loops.physics_informed, JAX),
+]
+
+JOBS = [Job(*row, development=True) for row in _DEVELOPMENT] + [Job(*row) for row in _SET_ASIDE]

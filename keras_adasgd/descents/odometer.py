@@ -1,0 +1,91 @@
+"""Measures the way that the weights have come, on a sample of their entries.
+
+What the rule takes from it are means over entries, which a few thousand give well enough.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import keras
+import numpy as np
+
+from keras_adasgd import backend, vectors
+from keras_adasgd.backend import Tensor, Variable
+
+# Of each weight one entry in so many, but at least and at most so many entries.
+ONE_IN, FEWEST, MOST = 16, 32, 4096
+
+
+class Sample(NamedTuple):
+    """The sampled entries of all weights and of their gradient, and the kernels' size."""
+
+    weights: Tensor
+    gradient: Tensor
+    size: Tensor
+
+
+class Odometer:
+    """Keeps a sample of the weights w₀ at the start, and of a fading sum s of the gradients.
+
+    Args:
+        add_vector: Takes a length and a name, and makes a variable of zeros.
+    """
+
+    def __init__(
+        self, variables: Sequence[Variable], add_vector: Callable[[int, str], keras.Variable]
+    ) -> None:
+        self._variables = list(variables)
+        sizes = [math.prod(variable.shape) for variable in variables]
+        self._strides = [stride(size) for size in sizes]
+        self._counts = [len(range(0, n, k)) for n, k in zip(sizes, self._strides, strict=True)]
+        # For each weight, the number of its entries that one in the sample stands for.
+        self._shares = np.array(sizes) / np.maximum(self._counts, 1)
+        self._start = add_vector(sum(self._counts), "start_sample")
+        self._total = add_vector(sum(self._counts), "gradient_sum_sample")
+
+    def sample(
+        self, slots: Sequence[int], weights: Sequence[Tensor], gradients: vectors.Vector
+    ) -> Sample:
+        """A step may leave weights out. Their gradient is 0."""
+        dtype = self._start.dtype
+        given = dict(zip(slots, zip(weights, gradients, strict=True), strict=True))
+        of_weights, of_gradients = [], []
+        for slot, (variable, step) in enumerate(zip(self._variables, self._strides, strict=True)):
+            weight, gradient = given[slot] if slot in given else (backend.read(variable), None)
+            of_weights.append(backend.cast(backend.every_nth(weight, step), dtype))
+            if gradient is None:
+                of_gradients.append(backend.zeros_like(of_weights[-1]))
+            else:
+                of_gradients.append(backend.cast(vectors.every_nth(gradient, step, weight), dtype))
+        sampled = backend.concatenate(of_weights)
+
+        # Biases and the scales of normalizations say nothing about the size of a layer's weights.
+        counted = [slot for slot in slots if len(self._variables[slot].shape) > 1] or slots
+        shares = self._shares * np.isin(range(len(self._shares)), counted)
+        mean_square = backend.total(self._spread(shares / (shares @ self._counts)) * sampled**2)
+        gradient = self._spread(self._shares) * backend.concatenate(of_gradients)
+        return Sample(sampled, gradient, backend.sqrt(mean_square))
+
+    def advance(self, sample: Sample, carry: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
+        """Set s ← carry × s + g, and w₀ ← w if `carry` is 0. Returns ⟨g, w₀ − w⟩ and ‖s‖₁."""
+        old_start, old_total = backend.read(self._start), backend.read(self._total)
+        start = backend.where(usable & (carry == 0), sample.weights, old_start)
+        total = backend.where(usable, carry * old_total + sample.gradient, old_total)
+        self._start.assign(start)
+        self._total.assign(total)
+        return backend.total(sample.gradient * (start - sample.weights)), backend.total(abs(total))
+
+    def _spread(self, per_weight: np.ndarray) -> Tensor:
+        return backend.constant(np.repeat(per_weight, self._counts), self._start.dtype)
+
+
+def stride(size: int) -> int:
+    """The distance between two sampled entries. It is part of the saved format.
+
+    It shares no factor with any side, so that the sample visits all columns alike.
+    """
+    step = max(math.ceil(size / min(max(size // ONE_IN, FEWEST), MOST)), 1)
+    while size and math.gcd(step, size) > 1:
+        step += 1
+    return step

@@ -1,0 +1,86 @@
+"""AdaSGD's departures from the paper act on runs that go wrong, and on no others."""
+
+import keras
+import numpy as np
+import pytest
+from keras import layers, ops
+from sklearn.datasets import load_digits
+
+from keras_adasgd import AdaSGD
+from tests.contract.tools import assert_identical, compiled, fit, network, regression
+from tests.support import compiled_step, to_numpy
+
+
+def accuracy_on_digits(batch_size, random_labels, **options):
+    x, y = load_digits(return_X_y=True)
+    x, noisy, generator = (x / 16).astype("float32"), y.copy(), np.random.default_rng(0)
+    spoiled = generator.random(len(y)) < random_labels
+    noisy[spoiled] = generator.integers(10, size=spoiled.sum())
+    keras.utils.set_random_seed(0)
+    stack = [keras.Input((64,)), layers.Dense(64, "relu"), layers.Dense(10, "softmax")]
+    model = compiled(keras.Sequential(stack), AdaSGD(**options), "sparse_categorical_crossentropy")
+    fit(model, x[::2], noisy[::2], batch_size=batch_size, epochs=2)
+    return np.mean(to_numpy(model(x[1::2])).argmax(axis=1) == y[1::2])
+
+
+@pytest.mark.parametrize(("batch_size", "random_labels"), [(1, 0.0), (2, 0.2)])
+def test_tiny_batches_do_not_kill_the_units(batch_size, random_labels):
+    assert accuracy_on_digits(batch_size, random_labels) > 0.85
+
+
+@pytest.mark.filterwarnings("ignore::keras_adasgd.TrainingWarning")
+def test_they_do_under_the_papers_rule_alone():
+    assert accuracy_on_digits(2, 0.2, safeguards=False) < 0.5
+
+
+def coarse(x):
+    """Rounded to 10 bits of mantissa, as TF32 rounds the factors of a matrix product."""
+    unit = 2 ** (ops.floor(ops.log2(ops.abs(x) + 1e-20)) - 10)
+    return x + ops.stop_gradient(ops.round(x / unit) * unit - x)
+
+
+def fitted_coarsely(optimizer, steps, batch_size, rounding=coarse):
+    generator = np.random.default_rng(0)
+    x = generator.uniform(-1, 1, (256, 2)).astype("float32")
+    y = np.sin(3 * x[:, :1]) * np.cos(2 * x[:, 1:])
+    shapes = [(2, 32), (32, 32), (32, 1)]
+    kernels = [
+        keras.Variable(generator.normal(size=s) / s[0] ** 0.5, dtype="float32") for s in shapes
+    ]
+    biases = [keras.Variable(np.zeros(s[1], "float32")) for s in shapes]
+
+    def loss(x, y):
+        for kernel, bias in zip(kernels, biases, strict=True):
+            output = ops.matmul(rounding(x), rounding(kernel.value)) + bias
+            x = ops.tanh(output)
+        return ops.mean((output - y) ** 2)
+
+    step = compiled_step(optimizer, kernels + biases, loss)
+    for _ in range(steps):
+        rows = np.sort(generator.permutation(256)[:batch_size])
+        step(x[rows], y[rows])
+    return float(to_numpy(loss(*map(ops.convert_to_tensor, (x, y)))))
+
+
+def test_coarse_rounding_does_not_freeze_a_full_batch():
+    optimizer = AdaSGD()
+    exact = fitted_coarsely(AdaSGD(), 2000, 256, rounding=lambda x: x)
+    assert fitted_coarsely(optimizer, 2000, 256) < 1.5 * exact
+    assert optimizer.estimates.rejected_steps < 300
+
+
+def test_coarse_rounding_does_not_trap_a_tiny_first_guess():
+    assert fitted_coarsely(AdaSGD(1e-6), 600, 32) < 1.5 * fitted_coarsely(AdaSGD(), 600, 32)
+
+
+def test_a_healthy_run_is_the_papers_bit_for_bit():
+    models = [compiled(network(), AdaSGD(safeguards=flag)) for flag in (True, False)]
+    for model in models:
+        fit(model, *regression(256), epochs=10)
+    assert_identical(*(model.get_weights() for model in models))
+    assert AdaSGD.from_config(models[1].optimizer.get_config()).get_config()["safeguards"] is False
+
+
+def test_the_switch_must_be_a_flag():
+    with pytest.raises(ValueError, match="`safeguards` must be True or False"):
+        AdaSGD(safeguards="off")
