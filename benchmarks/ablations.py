@@ -34,19 +34,11 @@ class GradientsOnly(keras.optimizers.Optimizer):
 
 
 def guard_alone(total_steps: int) -> keras.Optimizer:
-    return _unmeasured(total_steps, step_size.WANDER)
-
-
-def prior_alone(total_steps: int) -> keras.Optimizer:
-    return _unmeasured(total_steps, 1.0)
-
-
-def _unmeasured(total_steps: int, units: float) -> keras.Optimizer:
-    """With a step size of so many times s/√H, and no trial. Moments and schedule are AdaAdam's."""
+    """With nothing measured, and no trial. Moments and schedule are AdaAdam's."""
 
     class Driver(AdaAdamDriver):
         def _peak(self, step: Step, state: State) -> Tensor:
-            return units * step_size.unit(state, step.length)
+            return step_size.WANDER * step_size.unit(state, step.length)
 
     optimizer = AdaptiveOptimizer(
         lambda settings: Adam(settings.smoothing_exponent),

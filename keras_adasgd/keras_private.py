@@ -75,12 +75,6 @@ def accumulator(optimizer: keras.Optimizer, variable: Variable) -> keras.Variabl
     return optimizer._accumulated_gradients[optimizer._get_variable_index(variable)]
 
 
-def stateless_apply(optimizer: keras.Optimizer, *arguments: Any) -> Any:
-    """That of the base class below the backend's own."""
-    base = [kind for kind in keras.Optimizer.__mro__ if "stateless_apply" in vars(kind)][-1]
-    return vars(base)["stateless_apply"](optimizer, *arguments)
-
-
 def mapped_optimizers(optimizer: keras.Optimizer, model: keras.Model) -> list[Any]:
     """Those that a `MultiOptimizer` will use. It lists them itself only once it is built."""
     choose = None if optimizer.built else getattr(optimizer, "_optimizer_map", None)

@@ -9,7 +9,9 @@ from keras_adasgd import keras_private
 
 def owners():
     model = keras.Sequential([keras.Input((2,)), keras.layers.Dense(1)])
-    wrapper = keras.optimizers.LossScaleOptimizer(keras.optimizers.SGD(use_ema=True))
+    wrapper = keras.optimizers.LossScaleOptimizer(
+        keras.optimizers.SGD(use_ema=True, gradient_accumulation_steps=2)
+    )
     model.compile(wrapper, "mse")
     wrapper.build(model.trainable_variables)
     with keras.StatelessScope() as scope:
@@ -27,7 +29,7 @@ NAMES = {
     "model": "_call_has_training_arg _compute_loss _loss_tracker _flatten_metrics_in_order "
     "_flatten_layers _get_metrics_result_or_logs",
     "optimizer": "_check_variables_are_known _get_variable_index _use_weight_decay "
-    "_trainable_variables _model_variables_moving_average",
+    "_trainable_variables _model_variables_moving_average _iterations _accumulated_gradients",
     "wrapper": "dynamic_scale step_counter dynamic_growth_steps",
     "variable": "_value overwrite_with_gradient",
     "scope": "state_mapping original_scope add_update get_current_value",

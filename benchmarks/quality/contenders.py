@@ -56,7 +56,6 @@ SCHEDULE_FREE = Contender(
 TUNED_SGD = Contender("sgd_tuned", "SGD, tuned", peers.CosineSGD, attrgetter("sgd_guess"))
 FROM_GRADIENTS = Contender("gradients", "AdaAdam(), from gradients", _from_gradients)
 GUARD_ALONE = Contender("guard", "The guard alone", ablations.guard_alone)
-PRIOR_ALONE = Contender("prior", "The prior alone", ablations.prior_alone)
 
 CONTENDERS = {
     contender.name: contender
@@ -70,7 +69,6 @@ CONTENDERS = {
         TUNED_SGD,
         FROM_GRADIENTS,
         GUARD_ALONE,
-        PRIOR_ALONE,
     )
 }
 COMPARED = [contender for contender in CONTENDERS.values() if contender is not TUNED_ADAM]

@@ -145,6 +145,15 @@ DEVELOPMENT = (
         adam_guess=1e-3,
         sgd_guess=3e-3,
     ),
+    Task(
+        "raw_pixels",
+        "MLP 512-512, Fashion-MNIST at 14 × 14 left at 0 to 255",
+        data.fashion_mnist_bytes,
+        partial(models.mlp, 196, 512, 512, 10),
+        batch_size=32,
+        steps=600,
+        sgd_guess=3e-4,
+    ),
 )
 
 SET_ASIDE = (
@@ -189,16 +198,6 @@ SET_ASIDE = (
         set_aside=True,
         adam_guess=1e-3,
         sgd_guess=3e-2,
-    ),
-    Task(
-        "raw_pixels",
-        "MLP 512-512, Fashion-MNIST at 14 × 14 left at 0 to 255",
-        data.fashion_mnist_bytes,
-        partial(models.mlp, 196, 512, 512, 10),
-        batch_size=32,
-        steps=600,
-        set_aside=True,
-        sgd_guess=3e-4,
     ),
     Task(
         "wide",

@@ -91,13 +91,7 @@ def noise_replay() -> Callable[[], contextlib.AbstractContextManager[None]]:
     return contextlib.nullcontext  # JAX has no generator of its own.
 
 
-# Outside `jit`, JAX's own control flow would compile its branches anew on every step.
-def cond(condition: Tensor, if_true: Callable[[], State], if_false: Callable[[], State]) -> State:
-    if is_on_host(condition):
-        return if_true() if condition else if_false()
-    return jax.lax.cond(condition, if_true, if_false)
-
-
+# Outside `jit`, JAX's own control flow would compile its body anew on every step.
 def while_loop(
     keep_going: Callable[[State], Tensor],
     advance: Callable[[State], State],

@@ -206,11 +206,6 @@ def noise_replay() -> Callable[[], contextlib.AbstractContextManager[None]]:
     return contextlib.nullcontext
 
 
-def cond(condition: Tensor, if_true: Callable[[], State], if_false: Callable[[], State]) -> State:
-    """Run one of two branches. Neither may sum over replicas."""
-    return tf.cond(condition, if_true, if_false)
-
-
 def while_loop(
     keep_going: Callable[[State], Tensor],
     advance: Callable[[State], State],

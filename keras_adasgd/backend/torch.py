@@ -133,10 +133,6 @@ def noise_replay() -> Callable[[], contextlib.AbstractContextManager[None]]:
     return replay
 
 
-def cond(condition: Tensor, if_true: Callable[[], State], if_false: Callable[[], State]) -> State:
-    return if_true() if condition else if_false()
-
-
 def while_loop(
     keep_going: Callable[[State], Tensor],
     advance: Callable[[State], State],

@@ -107,6 +107,8 @@ class AdaptiveOptimizer(RestorableOptimizer):
         if not grads:
             return
         variables = arguments.variables_for(grads, trainable_variables, self)
+        if not backend.in_several_processes():  # Those have averaged their gradients.
+            backend.check_distribution()
         self.build(variables)
         batch = GivenGradients(grads, variables, self.loss_scale_factor)
         logs = self._engine.step(batch)
@@ -119,8 +121,20 @@ class AdaptiveOptimizer(RestorableOptimizer):
         self._refuse_gradients_alone()
         if backend.NAME != "tensorflow":
             return super().stateless_apply(optimizer_variables, grads, trainable_variables)
-        # Keras refuses it there, as its own updates go round the scope. Ours do not.
-        return keras_private.stateless_apply(self, optimizer_variables, grads, trainable_variables)
+        # Keras refuses it there. We lend the values to the variables for the length of the step.
+        weights = keras_private.built_variables(self)
+        given = len(trainable_variables), len(optimizer_variables)
+        if not self.built or given != (len(weights), len(self.variables)):
+            raise ValueError(
+                "`stateless_apply` needs a value for each of `optimizer.variables` and for each "
+                "variable that it was built on. Call `optimizer.build(variables)` first."
+            )
+        lent = [*weights, *self.variables]
+        with backend.swapped(lent, [*trainable_variables, *optimizer_variables]):
+            self.apply(grads)
+            return tuple(
+                [backend.snapshot(v) for v in group] for group in (weights, self.variables)
+            )
 
     def update_step(self, gradient: Any, variable: Any, learning_rate: Any) -> NoReturn:
         raise ValueError(

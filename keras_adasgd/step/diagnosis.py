@@ -43,8 +43,6 @@ def findings(state: health.State) -> Iterator[tuple[str, str]]:
             "If you gave a `preconditioner`, it is not positive definite: it must apply the "
             "inverse of a symmetric, positive definite H.",
         )
-    if symptom := _symptom(state):
-        yield "unwell", symptom
     if state.untried:
         yield "untried", f"goes on from gradients alone, since {_cause_of_distrust(state)}"
     if state.noisy and not state.untried:
@@ -54,7 +52,9 @@ def findings(state: health.State) -> Iterator[tuple[str, str]]:
             "measure noise and the step size may collapse. " + _REPLAY + " Or use AdaAdam.",
         )
     elif cause := _cause_of_stall(state):
-        yield "stalled", f"has stalled: {cause}"
+        yield "unwell", f"has stalled: {cause}"
+    elif symptom := _symptom(state):
+        yield "unwell", symptom
 
 
 def _cause_of_distrust(state: health.State) -> str:
@@ -84,7 +84,7 @@ def _symptom(state: health.State) -> str | None:
     if state.crawling_in_a_row >= TREND:
         return (
             "is crawling: its steps are tiny, and the loss has hardly fallen. Unless it is at its "
-            "minimum, scale the inputs to about 1, or set a `min_learning_rate`."
+            "minimum, scale the inputs to about 1, and lift any bound or rate that you have set."
         )
     return None
 

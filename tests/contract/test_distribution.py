@@ -13,13 +13,14 @@ import numpy as np
 import pytest
 from keras import layers
 
-from keras_adasgd import TrainingWarning
+from keras_adasgd import AdaAdam, TrainingWarning
 from tests.contract.tools import (
     assert_close,
     assert_identical,
     compiled,
     fit,
     learned,
+    mean_squared_error,
     network,
     regression,
 )
@@ -120,6 +121,15 @@ def work(folder):
         np.savez(Path(folder) / name, *loop_over_minimize(strategy, kind))
 
 
+def wait_for(workers):
+    workers = list(workers)
+    try:
+        assert [worker.wait(timeout=300) for worker in workers] == [0, 0]
+    finally:
+        for worker in workers:
+            worker.kill()
+
+
 def free_ports(count):
     sockets = [socket.create_server(("127.0.0.1", 0)) for _ in range(count)]
     ports = [server.getsockname()[1] for server in sockets]
@@ -140,11 +150,7 @@ def test_two_worker_processes_follow_the_one_device_run(tmp_path):
         environment = os.environ | {"TF_CONFIG": config, "no_grpc_proxy": "127.0.0.1"}
         command = [sys.executable, "-c", program, tmp_path]
         workers.append(subprocess.Popen(command, cwd=ROOT, env=environment))
-    try:
-        assert [worker.wait(timeout=300) for worker in workers] == [0, 0]
-    finally:
-        for worker in workers:
-            worker.kill()
+    wait_for(workers)
     for kind in OPTIMIZERS:
         first, second = (
             list(np.load(tmp_path / f"{kind.__name__}{i}.npz").values()) for i in (0, 1)
@@ -207,3 +213,85 @@ def test_trials_in_several_pytorch_processes_are_refused(optimizer_class, monkey
     monkeypatch.setattr(torch.distributed, "get_world_size", lambda: 2)
     with pytest.raises(ValueError, match="Train on one device"):
         optimizer_class().minimize(lambda: w * w, [w])
+
+
+@tensorflow_only
+@pytest.mark.parametrize("wrapped", [False, True], ids=["plain", "scaled and accumulated"])
+def test_apply_sums_the_replicas_gradients(wrapped):
+    import tensorflow as tf
+
+    def trained(strategy):
+        with strategy.scope():
+            model, optimizer = embedded(), AdaAdam(total_steps=8)
+            if wrapped:
+                inner = AdaAdam(total_steps=4, gradient_accumulation_steps=2)
+                optimizer = keras.optimizers.LossScaleOptimizer(inner, 4.0)
+
+        def replica_step(x, y):
+            with tf.GradientTape() as tape:
+                loss = optimizer.scale_loss(tf.reduce_sum((model(x) - y) ** 2) / 16)
+            optimizer.apply(tape.gradient(loss, model.trainable_weights), model.trainable_weights)
+
+        step = tf.function(lambda batch: strategy.run(replica_step, args=batch), autograph=False)
+        x, y = regression()
+        data = tf.data.Dataset.from_tensor_slices(((abs(x) * 2).astype("int32").clip(0, 4), y))
+        for batch in strategy.experimental_distribute_dataset(data.batch(16).repeat(2)):
+            step(batch)
+        return model
+
+    model = trained(mirrored())
+    assert_close(model.get_weights(), trained(tf.distribute.get_strategy()).get_weights(), 1e-3)
+    for variable in model.trainable_variables:
+        first, second = mirrored().experimental_local_results(variable.value)
+        assert_identical([first.numpy()], [second.numpy()])
+
+
+def loop_over_backward(model, forward, share):
+    import torch
+
+    optimizer, (x, y) = AdaAdam(total_steps=12), map(torch.as_tensor, regression())
+    for _ in range(12):
+        model.zero_grad()
+        ((forward(x[share]) - y[share]) ** 2).mean().backward()
+        weights = model.trainable_weights
+        optimizer.apply([weight.value.grad for weight in weights], weights)
+    return model.get_weights()
+
+
+def work_in_pytorch(folder, rank):
+    """Runs in each of two processes, which meet through a file."""
+    import torch
+
+    rank, model = int(rank), network()
+    torch.distributed.init_process_group(
+        "gloo", f"file://{folder}/meeting", rank=rank, world_size=2
+    )
+    half = slice(rank, None, 2)
+    by_loop = loop_over_backward(model, torch.nn.parallel.DistributedDataParallel(model), half)
+    np.savez(Path(folder) / f"loop{rank}.npz", *by_loop)
+    model, (x, y) = compiled(network(), AdaAdam()), regression()
+    fit(model, x[half], y[half], epochs=20)
+    np.savez(Path(folder) / f"fit{rank}.npz", *model.get_weights())
+    torch.distributed.destroy_process_group()
+
+
+@pytest.mark.skipif(BACKEND != "torch", reason="needs PyTorch")
+def test_two_pytorch_processes_keep_equal_weights(tmp_path):
+    program = f"import sys, {__name__} as t; t.work_in_pytorch(*sys.argv[1:])"
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else None
+    wait_for(
+        subprocess.Popen([sys.executable, "-c", program, tmp_path, rank], cwd=ROOT, env=environment)
+        for rank in "01"
+    )
+    loop, fitted = (
+        [list(np.load(tmp_path / f"{way}{rank}.npz").values()) for rank in (0, 1)]
+        for way in ("loop", "fit")
+    )
+    assert_identical(*loop)
+    model = network()
+    assert_close(loop[0], loop_over_backward(model, model, slice(None)), 1e-3)
+    assert_identical(*fitted)
+    model.set_weights(fitted[0])
+    assert (
+        mean_squared_error(model, *regression()) < mean_squared_error(network(), *regression()) / 4
+    )

@@ -9,7 +9,16 @@ import numpy as np
 import pytest
 from keras import layers, ops
 
-from tests.contract.tools import assert_close, fit, network, pinned, regression, stock, values
+from tests.contract.tools import (
+    assert_close,
+    compiled,
+    fit,
+    network,
+    pinned,
+    regression,
+    stock,
+    values,
+)
 from tests.support import BACKEND
 
 X, Y = regression()
@@ -206,3 +215,9 @@ def test_averages_that_saw_no_step_do_not_overwrite_the_model(optimizer_class):
     before = model.get_weights()
     fit(model, epochs=1, initial_epoch=1)
     assert_close(model.get_weights(), before, 0)
+
+
+def test_averaged_weights_survive_a_second_fit(optimizer_class):
+    model = compiled(network(), optimizer_class(use_ema=True))
+    first, second = (fit(model)["loss"][0] for _ in range(2))
+    assert second < first

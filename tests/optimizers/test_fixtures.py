@@ -1,7 +1,7 @@
 """Files that earlier releases saved open whole, and training goes on from them.
 
 Never change a fixture. For a new format, write new ones beside them, on the oldest supported Keras:
-`python -m tests.optimizers.test_fixtures tests/fixtures/format2`.
+`python -m tests.optimizers.test_fixtures tests/fixtures/format3`.
 """
 
 import json
@@ -13,7 +13,8 @@ import numpy as np
 import pytest
 
 import keras_adasgd
-from tests.contract.tools import assert_close, compiled, fit
+from tests.contract.tools import assert_close, assert_identical, compiled, fit, values
+from tests.support import tensorflow_only
 
 FORMATS = sorted((Path(__file__).parents[1] / "fixtures").iterdir())
 CASES = {
@@ -21,6 +22,7 @@ CASES = {
     "adasgd_rms_ema": ("AdaSGD", {"preconditioner": "rms", "use_ema": True, "ema_momentum": 0.5}),
     "adaadam": ("AdaAdam", {"weight_decay": 0.01}),
 }
+OF_ANOTHER_RULE = {("format1", "adaadam")}
 X = np.sin(np.arange(256, dtype="float32") ** 2).reshape(64, 4)
 Y = X[:, :1] * X[:, 1:2] + X[:, 2:3]
 
@@ -52,11 +54,39 @@ def test_opens_whole_and_goes_on(folder, case):
     model = keras.saving.load_model(folder / f"{case}.keras")
     for loaded in (model, from_weights):
         assert expected["estimates"].items() <= numbers(loaded).items()
+    before, later = model.get_weights(), expected["weights_an_epoch_later"]
     fit(model, X, Y)
-    assert_close(model.get_weights(), expected["weights_an_epoch_later"], 1e-3)
+    if (folder.name, case) not in OF_ANOTHER_RULE:
+        assert_close(model.get_weights(), later, 1e-3)
+        return
+    # The moments go on as they would have, at today's step size.
+    ours, theirs = (
+        np.concatenate([np.ravel(new - old) for new, old in zip(weights[:2], before, strict=False)])
+        for weights in (model.get_weights(), later)
+    )
+    assert ours @ theirs > 0.95 * np.linalg.norm(ours) * np.linalg.norm(theirs)
+    assert 0.3 < np.linalg.norm(ours) / np.linalg.norm(theirs) < 3
+
+
+@tensorflow_only
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
+@pytest.mark.parametrize("built", [True, False])
+def test_a_checkpoint_holds_what_the_model_file_does(folder, case, built):
+    import tensorflow as tf
+
+    model, expected = untrained(case), keras.saving.load_model(folder / f"{case}.keras")
+    if built:
+        model.optimizer.build(model.trainable_variables)
+    checkpoint = tf.train.Checkpoint(model=model, optimizer=model.optimizer)
+    checkpoint.read(str(folder / f"{case}.ckpt")).assert_nontrivial_match().expect_partial()
+    model.optimizer.build(model.trainable_variables)
+    assert_identical(*(values(m.variables + m.optimizer.variables) for m in (model, expected)))
 
 
 def write(folder):
+    import tensorflow as tf
+
     folder.mkdir()
     for case in CASES:
         keras.utils.set_random_seed(0)
@@ -66,6 +96,9 @@ def write(folder):
         fit(model, X, Y)
         model.save(folder / f"{case}.keras")
         model.save_weights(folder / f"{case}.weights.h5")
+        tf.train.Checkpoint(model=model, optimizer=model.optimizer).write(
+            str(folder / f"{case}.ckpt")
+        )
         estimates = numbers(model)
         fit(model, X, Y)
         later = [weight.tolist() for weight in model.get_weights()]

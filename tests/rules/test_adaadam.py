@@ -86,11 +86,6 @@ def test_a_measurement_moves_the_prior_by_its_cube_root_unless_batches_agree():
     assert peak(tried=False, distance=1.6) == pytest.approx(0.2, rel=1e-4)
 
 
-def test_a_sharp_model_that_has_not_far_to_go_keeps_short_steps():
-    assert peak(curvature=1 / 3 / 1e-2, distance=4e-3) == pytest.approx(0.03, rel=1e-4)
-    assert peak(tried=False, distance=4e-3) == pytest.approx(0.012, rel=1e-4)
-
-
 def test_going_past_the_prior_takes_time():
     assert peak(curvature=1e-20, age=134) == pytest.approx(0.2, rel=1e-4)
 

@@ -144,3 +144,6 @@ def test_a_rare_class_is_no_outlier_but_a_single_huge_batch_is():
     assert verdicts([1.0] * 10 + [50.0, 1.0])[10:] == ["outlier", ""]
     assert verdicts([1.0] * 10 + [1e4] * 5)[10:] == ["outlier"] * 3 + ["new", ""]
     assert verdicts([1e4, 1.0, 1.0]) == ["", "new", ""]
+    # What comes again is data, unless it is beyond all reason.
+    assert verdicts([1.0] * 10 + [500.0, 1.0, 700.0])[10:] == ["outlier", "", ""]
+    assert verdicts([1.0] * 10 + [1e6, 1.0, 1e6])[10:] == ["outlier", "", "outlier"]

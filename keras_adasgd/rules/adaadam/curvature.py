@@ -26,6 +26,12 @@ DOUBTS, PROBES = 4, 3
 # A probe is at most this share of 1/L, and promises at most this share of the loss.
 PROBE_SIZE, PROBE_PROMISE = 0.125, 0.01
 
+# The fields of the record that a trial may change.
+FIELDS = (
+    *("curvature", "shared_curvature", "first_size", "direction_norm", "trial_size", "count"),
+    *("wait", "waited", "paired", "retrying", "doubts", "untried"),
+)
+
 
 def agreement(state: State) -> Tensor:
     """r = C/L, at most 1."""

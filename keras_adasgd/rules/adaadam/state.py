@@ -85,7 +85,7 @@ def admitted(
         distance=where(fresh, 0, state.distance),
         carry=where(restart, 0, state.carry),
         untried=state.untried & ~fresh,
-        peak=where(restart, 0, state.peak),
+        peak=where(fresh, 0, state.peak),
     )
 
 

@@ -15,8 +15,6 @@ TRUST = 1 / 3
 AGREEMENT_POWER = 4
 # The guard: over a run, noise may carry a weight so many times the weights' size.
 WANDER = 4.0
-# The step size is at most so many times the larger measurement. It protects pretrained weights.
-SLACK = 3.0
 # Without trials, this share of the distance stands in for the curvature's step size.
 DISTANCE_SHARE = 0.5
 # The weights' size counts as at most so many times what it was at the start.
@@ -34,16 +32,21 @@ def peak(state: State, length: Tensor, tried: Tensor) -> Tensor:
     even = unit(state, length)
     prior = even * gradients.evenness(state) ** TRUST
 
-    distance = gradients.distance(state)
-    measured = where(tried, curvature.step_size(state, length), DISTANCE_SHARE * distance)
+    measured = where(
+        tried, curvature.step_size(state, length), DISTANCE_SHARE * gradients.distance(state)
+    )
     agreed = where(tried, curvature.agreement(state), 0) ** AGREEMENT_POWER
     size = prior * (measured / prior) ** (TRUST + (1 - TRUST) * agreed)
-    limit = backend.minimum(WANDER * even, SLACK * backend.maximum(measured, distance))
-    size = backend.minimum(size, limit)
+    size = backend.minimum(size, WANDER * even)
 
     # The first steps see no rare class and no sharpening, so going past the prior takes time.
     earned = prior * (size / prior) ** pacing.boldness(age, length)
     return Bounds().clip(backend.minimum(size, earned))
+
+
+def announced(state: State) -> Tensor:
+    """The peak that the last step left. A first step without a search goes the first distance."""
+    return where(state.peak > 0, state.peak, gradients.distance(state))
 
 
 def unit(state: State, length: Tensor) -> Tensor:

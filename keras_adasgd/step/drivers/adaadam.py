@@ -1,6 +1,6 @@
 """AdaAdam's evidence: every gradient, and now and then a pair of trials along one direction."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from keras_adasgd import backend, vectors
 from keras_adasgd.backend import Tensor, Variable, where
@@ -24,7 +24,7 @@ class _Plan(NamedTuple):
 
     own_trial_due: Tensor
     shared_trial_due: Tensor
-    state: State
+    state: Any  # A `State`, or within the loop only those of its fields that a trial may change.
     step_size: Tensor
     rejected: Tensor
     noisy: Tensor
@@ -67,8 +67,7 @@ class AdaAdamDriver(Driver[State]):
         self, step: Step, state: State, gradient: Gradient, heading: Heading
     ) -> Decision[State]:
         # What this gradient has taught counts from the next step on, whose size is announced.
-        peak = backend.cond(state.peak > 0, lambda: state.peak, lambda: self._peak(step, state))
-        state = state._replace(peak=peak)
+        state = state._replace(peak=step_size.announced(state))
         no = backend.zeros_like(step.usable)
         plan = _Plan(no, no, state, self._paced(step, state, step.position), no, no)
         if isinstance(step.batch, BatchLoss):
@@ -83,7 +82,7 @@ class AdaAdamDriver(Driver[State]):
             visible=~no,
             noisy=plan.noisy,
             untried=state.untried,
-            crawling=state.peak < CRAWL * state.first_size,
+            crawling=step.honoured(state.peak) < CRAWL * state.first_size,
             step_size=plan.step_size,
             next_step_size=self._paced(step, state, step.position + 1),
         )
@@ -110,14 +109,16 @@ class AdaAdamDriver(Driver[State]):
         due = due | curvature.is_reckless(state, asked, step.length)
         possible = step.usable & ~state.untried
         own = possible & due & (step.squared_norm > 0)
+        shared = possible & state.paired & ~own
         # A loop of one turn or none. Unlike a branch, it may sum over replicas, and XLA does not
         # copy the directions on the many steps that skip it.
-        return backend.while_loop(
+        done = backend.while_loop(
             lambda plan: plan.own_trial_due | plan.shared_trial_due,
-            lambda plan: self._tried(step, batch, heading, plan, asked),
-            plan._replace(own_trial_due=own, shared_trial_due=possible & state.paired & ~own),
+            lambda plan: _slim(self._tried(step, batch, heading, _filled(plan, state), asked)),
+            _slim(plan._replace(own_trial_due=own, shared_trial_due=shared)),
             assigned=[self._directions[slot] for slot in step.slots],
         )
+        return _filled(done, state)
 
     def _tried(
         self, step: Step, batch: BatchLoss, heading: Heading, plan: _Plan, asked: Tensor
@@ -192,3 +193,12 @@ def _destination(step: Step, heading: Heading, size: Tensor) -> Destination:
 
 def _chosen(condition: Tensor, a: State, b: State) -> State:
     return State(*(x if x is y else where(condition, x, y) for x, y in zip(a, b, strict=True)))
+
+
+def _slim(plan: _Plan) -> _Plan:
+    """Every step pays for each value that the loop carries, whether it turns or not."""
+    return plan._replace(state={name: getattr(plan.state, name) for name in curvature.FIELDS})
+
+
+def _filled(plan: _Plan, state: State) -> _Plan:
+    return plan._replace(state=state._replace(**plan.state))

@@ -1,0 +1,65 @@
+"""Small versions of the jobs on which a rule from curvature alone ruins the model."""
+
+import dataclasses
+
+import keras
+import numpy as np
+import pytest
+from keras import layers
+
+from benchmarks.data import Split
+from benchmarks.everyday import loops, tables
+from benchmarks.everyday.script import Fit, balanced
+from benchmarks.everyday.tables import halves, relus, stack
+from keras_adasgd import AdaAdam
+
+pytestmark = pytest.mark.filterwarnings("ignore:AdaAdam skipped")  # A rare class's first batch.
+
+
+def rare_class(hidden, share, batch_size):
+    generator = np.random.default_rng(0)
+    y = generator.random(40_000) < share
+    x = generator.normal(size=(len(y), 20)) + 1.2 * y[:, None] * (np.arange(20) < 5)
+    train, validation = halves(x, y, 20_000)
+    model = stack(20, *hidden, layers.Dense(1, "sigmoid"))
+    options = {"steps_per_epoch": 150, "class_weight": balanced(train.y)}
+    return Fit(model, "binary_crossentropy", train, validation, 8, batch_size, **options)
+
+
+def raw_pixels(*hidden):
+    from sklearn.datasets import load_digits
+
+    x, y = load_digits(return_X_y=True)
+    train, validation = (Split(x, y[:, 0].astype("int32")) for x, y in halves(16 * x, y, 500))
+    loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
+    return Fit(stack(64, *hidden, layers.Dense(10)), loss, train, validation, 8)
+
+
+def sharp_but_far():
+    """Like a pretrained network: BatchNorm makes every batch sharp along its own gradient."""
+    return raw_pixels(
+        *(part for _ in range(4) for part in (*relus(64), layers.BatchNormalization(momentum=0.8)))
+    )
+
+
+JOBS = {
+    "rare class": lambda: rare_class(relus(32, 32), 0.002, 32),
+    "rare class, tiny batches": lambda: rare_class(relus(*[16] * 8), 0.005, 4),
+    "raw pixels": lambda: raw_pixels(*relus(128, 64)),
+    "BatchNorm behind unscaled inputs": lambda: dataclasses.replace(
+        tables.batchnorm_unscaled(), epochs=6
+    ),
+    "sharp but far": sharp_but_far,
+    "bootstrapped targets": lambda: loops.QLearning(1),
+}
+
+
+@pytest.mark.parametrize("job", JOBS)
+def test_it_ends_about_as_well_as_adam_or_better(job):
+    """The margin is for the chance in one seed. The benchmark takes three."""
+
+    def loss(optimizer):
+        keras.utils.set_random_seed(0)
+        return JOBS[job]().run(optimizer)
+
+    assert loss(AdaAdam()) < 1.25 * loss(keras.optimizers.Adam())
