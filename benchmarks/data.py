@@ -194,3 +194,18 @@ def smooth_surface() -> Splits:
         return Split(points.astype("float32"), heights.astype("float32"))
 
     return Splits(sample(grid), sample(validation), sample(test))
+
+
+def friedman() -> Splits:
+    """Friedman's first function of five numbers in [0, 1] (1991), without noise, over ten."""
+    x = np.random.default_rng(1).random((24_000, 5), "float32")
+    a, b, c, d, e = x.T
+    y = np.sin(np.pi * a * b) + 2 * (c - 0.5) ** 2 + d + e / 2
+    return shuffle_and_split(x, y[:, None], held_out=2000)
+
+
+def poisson_sources() -> Splits:
+    """Points of the unit square, and −Δu there for u = sin πx · sin 2πy / 5π²."""
+    points = np.random.default_rng(1).random((24_000, 2), "float32")
+    sources = np.sin(np.pi * points[:, :1]) * np.sin(2 * np.pi * points[:, 1:])
+    return shuffle_and_split(points, sources, held_out=2000)

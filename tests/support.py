@@ -4,9 +4,9 @@ import keras
 import numpy as np
 import pytest
 
-from keras_adasgd import AdaAdam, AdaSGD
+from keras_adasgd import AdaAdam, AdaSGD, AdaSOAP
 
-OPTIMIZERS = [AdaSGD, AdaAdam]
+OPTIMIZERS = [AdaSGD, AdaAdam, AdaSOAP]
 BACKEND = keras.backend.backend()
 
 tensorflow_only = pytest.mark.skipif(BACKEND != "tensorflow", reason="needs TensorFlow")

@@ -61,9 +61,9 @@ def _from_gradients(steps: int) -> keras.Optimizer:
 
 
 def _prodigy(steps: int) -> keras.Optimizer:
-    from benchmarks.quality.peers import Prodigy
+    from benchmarks.quality.peers import prodigy
 
-    return Prodigy(steps)
+    return prodigy(steps)
 
 
 ADAM = Contender("adam", "Adam()", lambda steps: keras.optimizers.Adam())

@@ -15,7 +15,7 @@ from benchmarks.data import Split
 from benchmarks.everyday.script import CHECKS, Fit, Job, balanced
 
 DEVELOPMENT = range(120)
-FRESH = range(1000, 1200)
+FRESH = range(1000, 1280)
 
 ROWS, VALIDATION_ROWS = 20_000, 4000
 # Multiply-adds in all forward passes of a run. It keeps a job to seconds.

@@ -12,7 +12,7 @@ from benchmarks.quality import peers
 from benchmarks.quality.results import Key, Outcome
 from benchmarks.quality.tasks import Task
 from benchmarks.quality.tuning import tune
-from keras_adasgd import AdaAdam, AdaSGD
+from keras_adasgd import AdaAdam, AdaSGD, AdaSOAP
 
 
 @dataclass(frozen=True)
@@ -47,13 +47,16 @@ TUNED_ADAM = Contender(
     "adam_tuned", "Adam, tuned", peers.CosineAdam, attrgetter("adam_guess"), tuned_on_all_seeds=True
 )
 ADA_ADAM = Contender("adaadam", "AdaAdam()", lambda steps: AdaAdam(total_steps=steps))
+ADA_SOAP = Contender("adasoap", "AdaSOAP()", lambda steps: AdaSOAP(total_steps=steps))
 ADA_SGD = Contender("adasgd", "AdaSGD()", lambda steps: AdaSGD(total_steps=steps))
 DEFAULT_ADAM = Contender("adam_default", "Adam()", lambda steps: keras.optimizers.Adam())
-PRODIGY = Contender("prodigy", "Prodigy", peers.Prodigy)
+PRODIGY = Contender("prodigy", "Prodigy", peers.prodigy)
 SCHEDULE_FREE = Contender(
     "schedule_free", "Schedule-Free, tuned", peers.ScheduleFree, attrgetter("adam_guess")
 )
 TUNED_SGD = Contender("sgd_tuned", "SGD, tuned", peers.CosineSGD, attrgetter("sgd_guess"))
+TUNED_SOAP = Contender("soap_tuned", "SOAP, tuned", peers.soap, attrgetter("adam_guess"))
+TUNED_MUON = Contender("muon_tuned", "Muon, tuned", peers.muon, attrgetter("adam_guess"))
 FROM_GRADIENTS = Contender("gradients", "AdaAdam(), from gradients", _from_gradients)
 GUARD_ALONE = Contender("guard", "The guard alone", ablations.guard_alone)
 
@@ -62,11 +65,14 @@ CONTENDERS = {
     for contender in (
         TUNED_ADAM,
         ADA_ADAM,
+        ADA_SOAP,
         ADA_SGD,
         DEFAULT_ADAM,
         PRODIGY,
         SCHEDULE_FREE,
         TUNED_SGD,
+        TUNED_SOAP,
+        TUNED_MUON,
         FROM_GRADIENTS,
         GUARD_ALONE,
     )

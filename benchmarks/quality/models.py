@@ -1,5 +1,6 @@
 """The networks that are trained from scratch. Classifiers return logits."""
 
+import jax
 import keras
 from keras import layers
 
@@ -79,6 +80,25 @@ def sine_network(width: int = 64, depth: int = 3, frequency: float = 30.0) -> ke
         small = keras.initializers.RandomUniform(-limit, limit)
         hidden = keras.ops.sin(layers.Dense(width, kernel_initializer=small)(hidden) * frequency)
     return keras.Model(points, layers.Dense(1)(hidden))
+
+
+class NegativeLaplacian(keras.Model):
+    """−Δu on the unit square, for a network u that is 0 on its edges by construction."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.network = mlp(2, 32, 32, 1, activation="tanh")
+        self.built = True
+
+    def call(self, points: jax.Array) -> jax.Array:
+        def solution(at: jax.Array) -> jax.Array:
+            return self.network(2 * at - 1) * (at * (1 - at)).prod(axis=1, keepdims=True)
+
+        def second_derivative(axis: int) -> jax.Array:
+            along = jax.numpy.zeros_like(points).at[:, axis].set(1)
+            return jax.jvp(lambda at: jax.jvp(solution, [at], [along])[1], [points], [along])[1]
+
+        return -second_derivative(0) - second_derivative(1)
 
 
 def bag_of_words() -> keras.Model:

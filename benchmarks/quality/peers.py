@@ -1,7 +1,8 @@
 """The optimizers that ours are compared with, as Keras optimizers."""
 
+import importlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,6 +10,8 @@ import keras
 from keras import ops
 
 from benchmarks.data import require_module
+from benchmarks.quality import plain_soap
+from keras_adasgd.descents.folding import matrix_shape
 
 WARM_UP_SHARE = 0.1
 # Shorter, because Keras's Schedule-Free gives the warm-up's iterates full weight in its average.
@@ -73,31 +76,57 @@ class ScheduleFree(keras.optimizers.ScheduleFreeAdamW):
         ]
 
 
-class Prodigy(keras.optimizers.Optimizer):
-    """`optax.contrib.prodigy` at its defaults with cosine decay, its state in Keras variables."""
+class _Transformation(keras.optimizers.Optimizer):
+    """A pair of functions `init` and `update` as in optax, with its state in Keras variables.
 
-    def __init__(self, total_steps: int) -> None:
-        require_module("optax", "optax")
-        import optax
+    They see each kernel as a matrix and every other weight as a vector. Their update is multiplied
+    by the learning rate and by `share`.
+    """
 
+    def __init__(self, functions: Any, share: Callable[[Any], Any] = lambda step: 1.0) -> None:
         super().__init__(learning_rate=1.0)
-        self._init, self._update = optax.contrib.prodigy(
-            optax.cosine_decay_schedule(1.0, total_steps)
-        )
+        (self._init, self._update), self._share = functions, share
 
     def build(self, variables: Sequence[keras.Variable]) -> None:
         super().build(variables)
-        self._weights = list(variables)
-        leaves, self._layout = jax.tree.flatten(self._init([v.value for v in variables]))
+        leaves, self._layout = jax.tree.flatten(self._init(self._folded(variables)))
         self._leaves = [self.add_variable(leaf.shape, dtype=leaf.dtype.name) for leaf in leaves]
         for variable, leaf in zip(self._leaves, leaves, strict=True):
-            variable.assign(leaf.copy())  # One leaf is a weight itself, which `fit` would free.
+            variable.assign(leaf.copy())  # A leaf may be a weight itself, which `fit` would free.
 
     def apply(self, grads: Sequence[Any], trainable_variables: Any = None) -> None:
+        weights = self._trainable_variables
         state = jax.tree.unflatten(self._layout, [leaf.value for leaf in self._leaves])
-        updates, state = self._update(list(grads), state, [v.value for v in self._weights])
-        for variable, update in zip(self._weights, updates, strict=True):
-            variable.assign_add(update)
+        updates, state = self._update(self._folded(grads), state, self._folded(weights))
+        rate = self.learning_rate * self._share(self.iterations)
+        for variable, update in zip(weights, updates, strict=True):
+            variable.assign_add(rate * update.reshape(variable.shape))
         for variable, leaf in zip(self._leaves, jax.tree.leaves(state), strict=True):
             variable.assign(leaf)
         self.iterations.assign_add(1)
+
+    def _folded(self, values: Sequence[Any]) -> list[Any]:
+        shapes = (matrix_shape(variable) or (-1,) for variable in self._trainable_variables)
+        return list(map(ops.reshape, map(ops.convert_to_tensor, values), shapes))
+
+
+def _optax() -> Any:
+    require_module("optax", "optax")
+    return importlib.import_module("optax")
+
+
+def prodigy(total_steps: int) -> keras.Optimizer:
+    """`optax.contrib.prodigy` at its defaults, with cosine decay."""
+    optax = _optax()
+    return _Transformation(optax.contrib.prodigy(optax.cosine_decay_schedule(1.0, total_steps)))
+
+
+def muon(total_steps: int) -> keras.Optimizer:
+    """`optax.contrib.muon`, scaled so that one rate suits both it and the vectors' Adam."""
+    functions = _optax().contrib.muon(1.0, consistent_rms=0.2)
+    return _Transformation(functions, lambda step: warm_up_cosine(step, total_steps))
+
+
+def soap(total_steps: int) -> keras.Optimizer:
+    functions = plain_soap.init, plain_soap.update
+    return _Transformation(functions, lambda step: warm_up_cosine(step, total_steps))

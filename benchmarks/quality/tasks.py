@@ -154,6 +154,15 @@ DEVELOPMENT = (
         steps=600,
         sgd_guess=3e-4,
     ),
+    Task(
+        "noiseless",
+        "GELU MLP 48-48, Friedman's function without noise, in mini-batches",
+        data.friedman,
+        partial(models.mlp, 5, 48, 48, 1, activation="gelu"),
+        batch_size=32,
+        steps=3000,
+        regression=True,
+    ),
 )
 
 SET_ASIDE = (
@@ -220,6 +229,16 @@ SET_ASIDE = (
         set_aside=True,
         adam_guess=1e-3,
         sgd_guess=1e-2,
+    ),
+    Task(
+        "poisson",
+        "Physics-informed tanh MLP 32-32, Poisson's equation on a square",
+        data.poisson_sources,
+        models.NegativeLaplacian,
+        batch_size=64,
+        steps=2000,
+        regression=True,
+        set_aside=True,
     ),
 )
 

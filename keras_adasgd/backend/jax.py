@@ -19,6 +19,8 @@ stop_gradient = jax.lax.stop_gradient
 zeros_like = jnp.zeros_like
 cast = jnp.astype
 stack = jnp.stack
+reshape = jnp.reshape
+trace = jnp.trace
 concatenate = jnp.concatenate
 unstack = list
 total = jnp.sum
@@ -41,6 +43,25 @@ def sum_of_squares(tensor: Tensor) -> Tensor:
 
 def every_nth(tensor: Tensor, stride: int) -> Tensor:
     return jax.lax.slice(tensor.ravel(), (0,), (tensor.size,), (stride,))
+
+
+def product(
+    left: Tensor, right: Tensor, *, transpose_left: bool = False, transpose_right: bool = False
+) -> Tensor:
+    left, right = left.T if transpose_left else left, right.T if transpose_right else right
+    return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+
+
+def column_sums(matrix: Tensor) -> Tensor:
+    return matrix.sum(0)
+
+
+def columns_by_falling(keys: Tensor, matrix: Tensor) -> Tensor:
+    return matrix[:, jnp.argsort(-keys)]
+
+
+def orthonormalized(matrix: Tensor) -> Tensor:
+    return jnp.linalg.qr(matrix)[0]
 
 
 def traced_once(function: Function) -> Function:
@@ -71,6 +92,18 @@ def assign_if(
 ) -> None:
     for index, variable in enumerate(variables):
         variable.assign(jnp.where(condition, make_value(index), variable.value))
+
+
+def assign_rarely(
+    condition: Tensor, variables: Sequence[Variable], make_values: Callable[[], list[Tensor]]
+) -> None:
+    values = [variable.value for variable in variables]
+    if not is_on_host(condition):
+        values = jax.lax.cond(condition, make_values, values.copy)
+    elif condition:
+        values = make_values()
+    for variable, value in zip(variables, values, strict=True):
+        variable.assign(value)
 
 
 def swapped(

@@ -24,6 +24,8 @@ sqrt = tf.sqrt
 stop_gradient = tf.stop_gradient
 zeros_like = tf.zeros_like
 cast = tf.cast
+reshape = tf.reshape
+trace = tf.linalg.trace
 stack = tf.stack
 unstack = tf.unstack
 total = tf.reduce_sum
@@ -70,6 +72,34 @@ def every_nth(tensor: Tensor, stride: int) -> Tensor:
     """Every so many entries, as a flat tensor."""
     flat = tensor if tensor.shape.rank == 1 else tf.reshape(tensor, [-1])
     return flat if stride == 1 else flat[::stride]
+
+
+def product(
+    left: Tensor, right: Tensor, *, transpose_left: bool = False, transpose_right: bool = False
+) -> Tensor:
+    """The product of two matrices, at no less than their dtype's precision."""
+    dtype = left.dtype
+    # TF32 cannot be switched off for one operation.
+    if tf.config.experimental.tensor_float_32_execution_enabled() and _has_gpu():
+        left, right = tf.cast(left, tf.float64), tf.cast(right, tf.float64)
+    return tf.cast(tf.matmul(left, right, transpose_left, transpose_right), dtype)
+
+
+def _has_gpu() -> bool:
+    return bool(tf.config.get_visible_devices("GPU"))
+
+
+def column_sums(matrix: Tensor) -> Tensor:
+    return tf.reduce_sum(matrix, 0)
+
+
+def columns_by_falling(keys: Tensor, matrix: Tensor) -> Tensor:
+    return tf.gather(matrix, tf.argsort(-keys, stable=True), axis=1)
+
+
+def orthonormalized(matrix: Tensor) -> Tensor:
+    """The Q of a square matrix's QR decomposition."""
+    return tf.linalg.qr(matrix)[0]
 
 
 def traced_once(function: Function) -> Function:
@@ -146,6 +176,15 @@ def assign_if(
         tf.cond(condition, lambda: assign(make_value), lambda: None)
     else:
         assign(lambda index: tf.where(condition, make_value(index), read(variables[index])))
+
+
+def assign_rarely(
+    condition: Tensor, variables: Sequence[Variable], make_values: Callable[[], list[Tensor]]
+) -> None:
+    """Like `assign_if`, for values so costly that only a branch will do."""
+    values = tf.cond(condition, make_values, lambda: list(map(read, variables)))
+    for variable, value in zip(variables, values, strict=True):
+        variable.assign(value)
 
 
 def _may_branch() -> bool:

@@ -16,6 +16,8 @@ isfinite = torch.isfinite
 sqrt = torch.sqrt
 stop_gradient = torch.detach
 zeros_like = torch.zeros_like
+reshape = torch.reshape
+trace = torch.trace
 stack = torch.stack
 concatenate = torch.cat
 unstack = torch.unbind
@@ -55,6 +57,29 @@ def every_nth(tensor: Tensor, stride: int) -> Tensor:
     return tensor.reshape(-1)[::stride]
 
 
+def product(
+    left: Tensor, right: Tensor, *, transpose_left: bool = False, transpose_right: bool = False
+) -> Tensor:
+    left, right = left.T if transpose_left else left, right.T if transpose_right else right
+    dtype, device = left.dtype, left.device.type
+    if torch.get_float32_matmul_precision() != "highest" and device != "mps":  # It has no float64.
+        left, right = left.double(), right.double()
+    with torch.autocast(device, enabled=False):
+        return (left @ right).to(dtype)
+
+
+def column_sums(matrix: Tensor) -> Tensor:
+    return matrix.sum(0)
+
+
+def columns_by_falling(keys: Tensor, matrix: Tensor) -> Tensor:
+    return matrix[:, torch.argsort(-keys, stable=True)]
+
+
+def orthonormalized(matrix: Tensor) -> Tensor:
+    return torch.linalg.qr(matrix)[0]
+
+
 def traced_once(function: Function) -> Function:
     return function
 
@@ -85,6 +110,14 @@ def assign_if(
     if condition:
         for index, variable in enumerate(variables):
             variable.assign(make_value(index))
+
+
+def assign_rarely(
+    condition: Tensor, variables: Sequence[Variable], make_values: Callable[[], list[Tensor]]
+) -> None:
+    if condition:
+        for variable, value in zip(variables, make_values(), strict=True):
+            variable.assign(value)
 
 
 @contextlib.contextmanager

@@ -2,16 +2,29 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import keras
 
 from keras_adasgd import backend, vectors
 from keras_adasgd.backend import Tensor, Variable
 
-# Takes a name, and makes a slot of zeros in the shape of each weight, in at least float32.
-AddSlots: TypeAlias = Callable[[str], list[keras.Variable]]
 Read: TypeAlias = Callable[[Variable], Tensor]
+
+
+class Store(Protocol):
+    """Makes the optimizer's variables for `weights`, in at least float32."""
+
+    weights: Sequence[Variable]
+
+    def slots(self, name: str) -> list[keras.Variable]:
+        """Zeros in the shape of each weight."""
+
+    def square(self, weight: Variable, side: int, name: str, initializer: str) -> keras.Variable:
+        """A square matrix that belongs to this weight."""
+
+    def vector(self, length: int, name: str) -> keras.Variable:
+        """Zeros."""
 
 
 class Gradient(NamedTuple):
@@ -53,7 +66,7 @@ class Descent(abc.ABC):
     def check(self, variables: Sequence[Variable]) -> None:  # noqa: B027
         """Raise if it cannot serve these weights. Nothing has been built yet."""
 
-    def build(self, variables: Sequence[Variable], add_slots: AddSlots) -> None:  # noqa: B027
+    def build(self, store: Store) -> None:  # noqa: B027
         """Make the slots. Their order is part of the saved format."""
 
     @abc.abstractmethod

@@ -4,14 +4,14 @@ What the rule takes from it are means over entries, which a few thousand give we
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import keras
 import numpy as np
 
 from keras_adasgd import backend, vectors
-from keras_adasgd.backend import Tensor, Variable
+from keras_adasgd.backend import Tensor
+from keras_adasgd.descents.base import Store
 
 # Of each weight one entry in so many, but at least and at most so many entries.
 ONE_IN, FEWEST, MOST = 16, 32, 4096
@@ -26,23 +26,18 @@ class Sample(NamedTuple):
 
 
 class Odometer:
-    """Keeps a sample of the weights w₀ at the start, and of a fading sum s of the gradients.
+    """Keeps a sample of the first weights w₀, a fading sum s of the gradients, and the last."""
 
-    Args:
-        add_vector: Takes a length and a name, and makes a variable of zeros.
-    """
-
-    def __init__(
-        self, variables: Sequence[Variable], add_vector: Callable[[int, str], keras.Variable]
-    ) -> None:
-        self._variables = list(variables)
-        sizes = [math.prod(variable.shape) for variable in variables]
+    def __init__(self, store: Store) -> None:
+        self._variables = list(store.weights)
+        sizes = [math.prod(variable.shape) for variable in self._variables]
         self._strides = [stride(size) for size in sizes]
         self._counts = [len(range(0, n, k)) for n, k in zip(sizes, self._strides, strict=True)]
         # For each weight, the number of its entries that one in the sample stands for.
         self._shares = np.array(sizes) / np.maximum(self._counts, 1)
-        self._start = add_vector(sum(self._counts), "start_sample")
-        self._total = add_vector(sum(self._counts), "gradient_sum_sample")
+        self._start = store.vector(sum(self._counts), "start_sample")
+        self._total = store.vector(sum(self._counts), "gradient_sum_sample")
+        self._last = store.vector(sum(self._counts), "last_gradient_sample")
 
     def sample(
         self, slots: Sequence[int], weights: Sequence[Tensor], gradients: vectors.Vector
@@ -75,6 +70,14 @@ class Odometer:
         self._start.assign(start)
         self._total.assign(total)
         return backend.total(sample.gradient * (start - sample.weights)), backend.total(abs(total))
+
+    def turn(self, sample: Sample, usable: Tensor) -> Tensor:
+        """The cosine between this gradient and the one before, or 0 if one of them is zero."""
+        last, norm = backend.read(self._last), backend.sqrt(backend.sum_of_squares(sample.gradient))
+        unit = backend.where(norm > 0, sample.gradient / norm, 0)
+        cosine = backend.total(unit * last)
+        self._last.assign(backend.where(usable, unit, last))
+        return cosine
 
     def _spread(self, per_weight: np.ndarray) -> Tensor:
         return backend.constant(np.repeat(per_weight, self._counts), self._start.dtype)

@@ -9,7 +9,7 @@ import numpy as np
 
 from keras_adasgd import backend, vectors
 from keras_adasgd.backend import Tensor, Variable
-from keras_adasgd.descents.base import AddSlots, Descent, Gradient, Heading
+from keras_adasgd.descents.base import Descent, Gradient, Heading, Store
 from keras_adasgd.descents.plain import Along
 
 # Maps the derivatives f′ to the directions H⁻¹f′.
@@ -41,8 +41,8 @@ class Preconditioned(Descent):
                     "singular."
                 )
 
-    def build(self, variables: Sequence[Variable], add_slots: AddSlots) -> None:
-        self._variables = list(variables)
+    def build(self, store: Store) -> None:
+        self._variables = list(store.weights)
 
     def admit(self, gradient: Gradient) -> Heading:
         # The user is given a derivative for every variable: zeros where the loss has none.

@@ -1,10 +1,8 @@
 """The gradient over the root of its mean square, without momentum."""
 
-from collections.abc import Sequence
-
 from keras_adasgd import backend, vectors
 from keras_adasgd.backend import Tensor, Variable
-from keras_adasgd.descents.base import AddSlots, Descent, Gradient, Heading
+from keras_adasgd.descents.base import Descent, Gradient, Heading, Store
 from keras_adasgd.descents.plain import Along
 
 MEMORY = 1000  # Steps, as with Adam's β₂ = 0.999.
@@ -15,8 +13,8 @@ RELATIVE_EPSILON = 1e-4
 class RootMeanSquare(Descent):
     """H = diag(√v + ε), with v the mean of the squared gradients."""
 
-    def build(self, variables: Sequence[Variable], add_slots: AddSlots) -> None:
-        self._mean_squares = add_slots("mean_square")
+    def build(self, store: Store) -> None:
+        self._mean_squares = store.slots("mean_square")
 
     def admit(self, gradient: Gradient) -> Heading:
         slots = [self._mean_squares[slot] for slot in gradient.slots]

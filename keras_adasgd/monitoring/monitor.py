@@ -79,8 +79,8 @@ class Monitor(keras.callbacks.Callback):
         if engine_of(optimizer) is None:
             name = type(getattr(optimizer, "inner_optimizer", optimizer)).__name__
             raise ValueError(
-                f"`Monitor` records the estimates of AdaSGD or AdaAdam, but the model is compiled "
-                f"with {name}. Compile it with one of those, or leave this callback out."
+                f"`Monitor` records the estimates of AdaAdam, AdaSOAP or AdaSGD, but the model is "
+                f"compiled with {name}. Choose one of those, or leave this callback out."
             )
         self._loss = IntervalLoss()
         self._has_begun = False

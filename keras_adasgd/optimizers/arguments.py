@@ -25,16 +25,18 @@ def number(name: str, value: Any, low: float, high: float, ends: str = "[]") -> 
     )
 
 
-def count(name: str, value: Any) -> int | None:
-    if value is None:
-        return None
+def count(name: str, value: Any, *, other: str = "") -> int:
     if (
         isinstance(value, numbers.Integral)
         and not isinstance(value, bool)
         and 0 < int(value) < 2**31
     ):
         return int(value)
-    raise ValueError(f"`{name}` must be None or an integer in [1, 2**31), not {value!r}.")
+    raise ValueError(f"`{name}` must be {other}an integer in [1, 2**31), not {value!r}.")
+
+
+def optional_count(name: str, value: Any) -> int | None:
+    return None if value is None else count(name, value, other="None or ")
 
 
 def flag(name: str, value: Any) -> bool:
@@ -63,7 +65,7 @@ def base_options(options: dict[str, Any], *, needs_trials: bool) -> dict[str, An
     """Refuse what `keras.optimizers.Optimizer` would ignore, or what cannot work with trials."""
     options = dict(options)
     name = "gradient_accumulation_steps"
-    options[name] = count(name, options.get(name))
+    options[name] = optional_count(name, options.get(name))
     if needs_trials and options[name] is not None:
         raise ValueError(
             f"`{name}` cannot work with the paper's method: it evaluates the batch behind the "
@@ -80,7 +82,7 @@ def base_options(options: dict[str, Any], *, needs_trials: bool) -> dict[str, An
         options["ema_momentum"] = number("ema_momentum", options["ema_momentum"], 0, 1)
     if "ema_overwrite_frequency" in options:
         name = "ema_overwrite_frequency"
-        options[name] = count(name, options[name])
+        options[name] = optional_count(name, options[name])
     if not options.get("use_ema"):
         for name, default in (("ema_momentum", 0.99), ("ema_overwrite_frequency", None)):
             if options.get(name, default) != default:

@@ -46,7 +46,7 @@ class AdaptiveOptimizer(RestorableOptimizer):
         shrink_factor = arguments.number("shrink_factor", shrink_factor, 0, 1, "()")
         plan = run.Plan(
             arguments.number("local_phase_start", local_phase_start, 0, 1),
-            arguments.count("total_steps", total_steps),
+            arguments.optional_count("total_steps", total_steps),
         )
         first_step_size = min(max(guess, bounds.lower), bounds.upper)
         settings = Settings(first_step_size, exponent, shrink_factor, bounds, plan)

@@ -32,7 +32,7 @@ class Engine:
         store = Store(self.optimizer, variables)
         self.ledger.build(store.dtype)
         self.rule_record = Record(self.optimizer, "rule", self.driver.initial_state(), store.dtype)
-        self.descent.build(variables, store.slots)
+        self.descent.build(store)
         self.driver.build(store)
 
     def build_last(self, variables: Sequence[Variable]) -> None:

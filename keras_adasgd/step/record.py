@@ -16,15 +16,18 @@ Fields = TypeVar("Fields", bound=tuple)
 
 
 class Store:
-    """Makes an optimizer's variables for these weights, in at least float32."""
+    """Makes an optimizer's variables for these weights, as `descents.base.Store` describes."""
 
     def __init__(self, optimizer: keras.Optimizer, weights: Sequence[Variable]) -> None:
         self._optimizer, self.weights = optimizer, weights
         self.dtype = vectors.wide_dtype(weights)
 
     def slots(self, name: str) -> list[keras.Variable]:
-        """Zeros in the shape of each weight."""
         return [self._slot(weight, name) for weight in self.weights]
+
+    def square(self, weight: Variable, side: int, name: str, initializer: str) -> keras.Variable:
+        dtype, name = vectors.wide_dtype([weight]), _prefixed(weight, name)
+        return self._optimizer.add_variable((side, side), initializer, dtype, name=name)
 
     def vector(self, length: int, name: str) -> keras.Variable:
         return self._optimizer.add_variable((length,), dtype=self.dtype, name=name)
@@ -32,8 +35,12 @@ class Store:
     def _slot(self, weight: Variable, name: str) -> keras.Variable:
         if vectors.dtype_of(weight) == vectors.wide_dtype([weight]):
             return self._optimizer.add_variable_from_reference(weight, name)
-        prefix = getattr(weight, "path", weight.name).replace("/", "_").replace(":", "_")
-        return self._optimizer.add_variable(weight.shape, dtype="float32", name=f"{prefix}_{name}")
+        name = _prefixed(weight, name)
+        return self._optimizer.add_variable(weight.shape, dtype="float32", name=name)
+
+
+def _prefixed(weight: Variable, name: str) -> str:
+    return getattr(weight, "path", weight.name).replace("/", "_").replace(":", "_") + f"_{name}"
 
 
 class Record(Generic[Fields]):

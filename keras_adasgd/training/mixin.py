@@ -19,7 +19,7 @@ def takes_trials(model: keras.Model) -> bool:
 
 
 class AdaSGDMixin:
-    """Gives a `keras.Model` the training step that `AdaSGD` and `AdaAdam` need.
+    """Gives a `keras.Model` the training step that this package's optimizers need.
 
     Stock models borrow this step as soon as they are compiled with either, so the mixin is only
     for saying so explicitly. With any other optimizer it changes nothing.

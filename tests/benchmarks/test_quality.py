@@ -131,7 +131,7 @@ class TestPeers:
         for x, y in runner.batches(line_data().train, 8, STEPS, seed=2):
             change, state = update(2 * x.T @ (x @ kernel - y) / len(x), state, kernel)
             kernel = kernel + np.asarray(change)
-        _, kernels = trace(LINE, peers.Prodigy, seed=2)
+        _, kernels = trace(LINE, peers.prodigy, seed=2)
         np.testing.assert_allclose(kernels[-1] - start, kernel - start, rtol=0.02)
 
     def test_schedule_free_is_judged_at_the_mean_of_its_iterates(self):

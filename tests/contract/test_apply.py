@@ -1,16 +1,17 @@
-"""AdaAdam from gradients alone: what Keras's base optimizer promises of `apply`."""
+"""AdaAdam and AdaSOAP from gradients alone: what Keras's base optimizer promises of `apply`."""
 
 import keras
 import numpy as np
 import pytest
 from keras import ops
 
-from keras_adasgd import AdaAdam, TrainingWarning
+from keras_adasgd import AdaAdam, AdaSOAP, TrainingWarning
 from tests.contract.tools import assert_close, assert_identical, pinned, stock, values
 from tests.support import BACKEND, tensorflow_only, to_numpy
 
 START = np.array([[1.0, 2.0], [3.0, 4.0]], "float32")
 GRADIENTS = np.random.default_rng(0).normal(size=(6, 2, 2)).astype("float32")
+both = pytest.mark.parametrize("kind", [AdaAdam, AdaSOAP])
 
 
 def after(optimizer, gradients=GRADIENTS, constraint=None):
@@ -35,8 +36,9 @@ def after(optimizer, gradients=GRADIENTS, constraint=None):
     ],
     ids=lambda options: ",".join(options),
 )
-def test_options_act_as_under_keras_own_apply(options):
-    ours, theirs = pinned(AdaAdam, 0.1, **options), stock(AdaAdam, 0.1, **options)
+@both
+def test_options_act_as_under_keras_own_apply(kind, options):
+    ours, theirs = pinned(kind, 0.1, **options), stock(kind, 0.1, **options)
     assert_close([after(ours)], [after(theirs)])
     assert to_numpy(ours.iterations) == to_numpy(theirs.iterations) > 0
 
@@ -97,13 +99,14 @@ def test_wrong_calls_are_refused_and_cost_nothing():
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, 1e9])
 @pytest.mark.parametrize("group", [None, 2])
-def test_a_bad_gradient_is_skipped(bad, group):
+@both
+def test_a_bad_gradient_is_skipped(kind, bad, group):
     spoiled = [*GRADIENTS[:2], bad * START, *GRADIENTS[2:3]]
-    optimizer = AdaAdam(gradient_accumulation_steps=group)
+    optimizer = kind(gradient_accumulation_steps=group)
     with pytest.warns(TrainingWarning, match="skipped batches: 1"):
         got = after(optimizer, spoiled)
     clean = [*GRADIENTS[:3], GRADIENTS[2]] if group else GRADIENTS[:3]
-    assert_close([got], [after(AdaAdam(gradient_accumulation_steps=group), clean)])
+    assert_close([got], [after(kind(gradient_accumulation_steps=group), clean)])
     assert (optimizer.estimates.steps, optimizer.estimates.skipped_steps) == (4, 1)
 
 
@@ -123,8 +126,9 @@ def test_a_variable_that_is_overwritten_by_its_gradient(group, expected):
     assert to_numpy(w) < 1
 
 
-def test_set_weights_hands_the_whole_state_over():
-    first, second, w = AdaAdam(), AdaAdam(), keras.Variable(START)
+@both
+def test_set_weights_hands_the_whole_state_over(kind):
+    first, second, w = kind(), kind(), keras.Variable(START)
     first.apply([GRADIENTS[0]], [w])
     twin = keras.Variable(to_numpy(w))
     second.build([twin])
@@ -134,8 +138,9 @@ def test_set_weights_hands_the_whole_state_over():
     assert_identical(values([w]), values([twin]))
 
 
-def test_stateless_apply_returns_the_step_and_changes_nothing():
-    w, optimizer = keras.Variable(START), AdaAdam()
+@both
+def test_stateless_apply_returns_the_step_and_changes_nothing(kind):
+    w, optimizer = keras.Variable(START), kind()
     optimizer.build([w])
     blank, step = values(optimizer.variables), optimizer.stateless_apply
     if BACKEND == "jax":
@@ -145,15 +150,16 @@ def test_stateless_apply_returns_the_step_and_changes_nothing():
     weights, state = ([ops.convert_to_tensor(v) for v in group] for group in ([START], blank))
     for gradient in GRADIENTS:
         weights, state = step(state, [ops.convert_to_tensor(gradient)], weights)
-    assert_close(values(weights), [after(AdaAdam())])
+    assert_close(values(weights), [after(kind())])
     assert_identical(values([w, *optimizer.variables]), [START, *blank])
 
 
 @pytest.mark.skipif(BACKEND == "torch", reason="Keras has no sparse tensors on PyTorch")
-def test_a_sparse_gradient_takes_the_dense_ones_steps():
+@both
+def test_a_sparse_gradient_takes_the_dense_ones_steps(kind):
     shape, rows = (50, 3, 2), np.array([0, 2, 2, 41], "int32")
     sparse, dense = (keras.Variable(np.ones(shape, "float32")) for _ in range(2))
-    optimizers = AdaAdam(total_steps=8), AdaAdam(total_steps=8)
+    optimizers = kind(total_steps=8), kind(total_steps=8)
     for entries in np.random.default_rng(0).random((8, 4, 3, 2), "float32"):
         full = np.zeros(shape, "float32")
         np.add.at(full, rows, entries)
@@ -174,11 +180,28 @@ def test_a_sparse_gradient_takes_the_dense_ones_steps():
 
 @tensorflow_only
 @pytest.mark.parametrize("xla", [False, True], ids=["graph", "XLA"])
-def test_it_builds_inside_a_function_on_tensorflows_own_variables(xla):
+@both
+def test_it_builds_inside_a_function_on_tensorflows_own_variables(kind, xla):
     import tensorflow as tf
 
-    w, optimizer = tf.Variable(START), AdaAdam()
+    w, optimizer = tf.Variable(START), kind()
     step = tf.function(lambda gradient: optimizer.apply([gradient], [w]), jit_compile=xla)
     for gradient in GRADIENTS:
         step(gradient)
-    assert_close([w.numpy()], [after(AdaAdam())])
+    assert_close([w.numpy()], [after(kind())])
+
+
+@pytest.mark.skipif(BACKEND != "torch", reason="eager steps are slow elsewhere")
+def test_momentum_gives_way_in_a_game():
+    """Each player's gradient is the other's weights. Under Adam's momentum they spiral outwards."""
+
+    def distance_from_balance(make):
+        players, optimizers = [keras.Variable([1.0, -0.5]) for _ in range(2)], [make(), make()]
+        for _ in range(300):
+            for own, sign in enumerate((1, -1)):
+                gradient = sign * to_numpy(players[1 - own]) + 0.05 * to_numpy(players[own])
+                optimizers[own].apply([ops.convert_to_tensor(gradient)], [players[own]])
+        return np.linalg.norm(values(players))
+
+    assert distance_from_balance(lambda: keras.optimizers.Adam(0.1)) > 1.6
+    assert distance_from_balance(lambda: AdaAdam(total_steps=300)) < 0.5

@@ -5,7 +5,7 @@ import re
 import keras
 import pytest
 
-from keras_adasgd import AdaAdam, AdaSGD
+from keras_adasgd import AdaAdam, AdaSGD, AdaSOAP
 from tests.contract.tools import compiled, network, regression
 from tests.support import BACKEND
 
@@ -45,3 +45,9 @@ def test_adasgd_adds_one_forward_pass_to_every_step_and_adaadam_none():
     stock = products_on_every_step(keras.optimizers.SGD())
     assert products_on_every_step(AdaSGD()) == stock + 2
     assert products_on_every_step(AdaAdam()) == stock
+
+
+def test_adasoap_adds_three_products_for_each_side_and_refreshes_in_a_branch():
+    sides = 3  # A 4 × 8 kernel and an 8 × 1 one.
+    stock = products_on_every_step(keras.optimizers.SGD())
+    assert products_on_every_step(AdaSOAP()) <= stock + 3 * sides

@@ -69,7 +69,7 @@ def test_a_gan_with_two_optimizers(optimizer_class):
             self.generator = keras.Sequential([keras.Input((1,)), layers.Dense(1)])
             hidden = layers.Dense(8, "tanh", kernel_regularizer="l2")
             self.critic = keras.Sequential([keras.Input((1,)), hidden, layers.Dense(1)])
-            self.for_generator = optimizer_class(max_learning_rate=0.05)
+            self.for_generator = optimizer_class(max_learning_rate=0.01)
             self.for_critic = optimizer_class()
             self.seeds = keras.random.SeedGenerator(1)
 

@@ -4,7 +4,7 @@ import keras
 import numpy as np
 from keras import layers
 
-from tests.plain_adaadam import PlainAdaAdam
+from tests.plain_adaadam import PlainAdaAdam, PlainAdaSOAP
 from tests.support import to_numpy
 
 
@@ -50,9 +50,8 @@ def pinned(optimizer_class, rate=0.01, **options):
 
 def stock(optimizer_class, rate=0.01, **options):
     """The optimizer of Keras that takes the same steps as `pinned`."""
-    if optimizer_class.__name__ == "AdaSGD":
-        return keras.optimizers.SGD(rate, **options)
-    return PlainAdaAdam(rate, **options)
+    kinds = {"AdaSGD": keras.optimizers.SGD, "AdaAdam": PlainAdaAdam, "AdaSOAP": PlainAdaSOAP}
+    return kinds[optimizer_class.__name__](rate, **options)
 
 
 def values(variables):

@@ -9,6 +9,7 @@ from keras import ops
 
 from keras_adasgd import AdaAdam, backend
 from keras_adasgd.descents.odometer import Odometer, stride
+from keras_adasgd.step.record import Store
 
 
 @pytest.mark.parametrize("shape", [(64, 64), (784, 128), (3, 3, 16, 32), (1000, 17), (100_000, 16)])
@@ -31,7 +32,7 @@ def test_it_estimates_the_full_products_and_the_size_of_the_kernels():
     kernel, scale = 0.1 * generator.normal(size=(300, 200)), np.ones(200)
     weights = [keras.Variable(value, dtype="float32") for value in (kernel, scale)]
     gradients = [generator.random(w.shape, "float32") for w in weights]
-    odometer = Odometer(weights, lambda n, name: keras.Variable(np.zeros(n, "float32")))
+    odometer = Odometer(Store(keras.optimizers.SGD(), weights))
     for carry, moved in ((0, 0), (1, 0.5)):
         now = [backend.read(w) - moved for w in weights]
         sample = odometer.sample([0, 1], now, list(map(ops.convert_to_tensor, gradients)))

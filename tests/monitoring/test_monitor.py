@@ -140,7 +140,7 @@ def test_leaves_asynchronous_dispatch_on():
 
 
 def test_refuses_another_optimizer():
-    with pytest.raises(ValueError, match=r"compiled with SGD\. Compile it with one of those"):
+    with pytest.raises(ValueError, match=r"compiled with SGD\. Choose one of those"):
         fit(compiled(keras.optimizers.LossScaleOptimizer(keras.optimizers.SGD())), Monitor())
 
 

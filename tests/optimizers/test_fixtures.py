@@ -16,12 +16,17 @@ import keras_adasgd
 from tests.contract.tools import assert_close, assert_identical, compiled, fit, values
 from tests.support import tensorflow_only
 
-FORMATS = sorted((Path(__file__).parents[1] / "fixtures").iterdir())
+FOLDER = Path(__file__).parents[1] / "fixtures"
 CASES = {
     "adasgd": ("AdaSGD", {}),
     "adasgd_rms_ema": ("AdaSGD", {"preconditioner": "rms", "use_ema": True, "ema_momentum": 0.5}),
     "adaadam": ("AdaAdam", {"weight_decay": 0.01}),
+    "adasoap": ("AdaSOAP", {"refresh_every": 5}),
 }
+SAVED = [
+    pytest.param(file.parent, file.stem, id=f"{file.parent.name}-{file.stem}")
+    for file in sorted(FOLDER.glob("*/*.keras"))
+]
 OF_ANOTHER_RULE = {("format1", "adaadam")}
 X = np.sin(np.arange(256, dtype="float32") ** 2).reshape(64, 4)
 Y = X[:, :1] * X[:, 1:2] + X[:, 2:3]
@@ -44,8 +49,7 @@ def numbers(model):
 
 
 @pytest.mark.filterwarnings("error:Skipping variable loading")
-@pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
+@pytest.mark.parametrize(("folder", "case"), SAVED)
 def test_opens_whole_and_goes_on(folder, case):
     expected = json.loads((folder / f"{case}.json").read_text())
     from_weights = untrained(case)
@@ -69,8 +73,7 @@ def test_opens_whole_and_goes_on(folder, case):
 
 
 @tensorflow_only
-@pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
+@pytest.mark.parametrize(("folder", "case"), SAVED)
 @pytest.mark.parametrize("built", [True, False])
 def test_a_checkpoint_holds_what_the_model_file_does(folder, case, built):
     import tensorflow as tf

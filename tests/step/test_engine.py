@@ -16,8 +16,8 @@ from tests.support import compiled_step, tensorflow_only, to_numpy
 class LargestSoFar(Descent):
     """A toy: each entry of the gradient over the largest that it has been."""
 
-    def build(self, variables, add_slots):
-        self.largest = add_slots("largest")
+    def build(self, store):
+        self.largest = store.slots("largest")
 
     def admit(self, gradient):
         slots = [self.largest[slot] for slot in gradient.slots]

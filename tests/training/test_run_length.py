@@ -79,7 +79,7 @@ def test_a_later_fit_learns_as_well_as_the_first(optimizer_class):
     model.set_weights(start)
     for _ in range(25):
         fit(model, x, y)
-    # AdaAdam warms up and decays in each of these 16-step runs.
-    allowed = {"AdaSGD": 2, "AdaAdam": 2.5}[optimizer_class.__name__]
+    # The other two warm up and decay in each of these 16-step runs.
+    allowed = 2 if optimizer_class.__name__ == "AdaSGD" else 2.5
     assert mean_squared_error(model, x, y) < allowed * first
     assert np.isfinite(model.optimizer.estimates.learning_rate)

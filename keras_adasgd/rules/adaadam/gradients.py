@@ -1,4 +1,4 @@
-"""What the gradients alone say: how far the weights have to go, and whether a few batches rule.
+"""What the gradients alone say: how far there is to go, and how alike the batches are.
 
 The distance is that of Prodigy (Mishchenko and Defazio, arXiv 2306.06101). On a convex loss,
 Σ c ⟨g, w₀ − w⟩ ≤ ‖Σ c g‖₁ ‖w₀ − w*‖∞ for any weights c ≥ 0, here D² and a slow fading.
@@ -9,6 +9,7 @@ from typing import NamedTuple
 from keras_adasgd import backend
 from keras_adasgd.backend import Tensor, where
 from keras_adasgd.rules.adaadam.state import State
+from keras_adasgd.rules.paper.smoothing import smooth
 
 # D starts at this share of the weights' size.
 FIRST_DISTANCE = 1e-3
@@ -16,6 +17,8 @@ FIRST_DISTANCE = 1e-3
 FADING = 0.9995
 # The weight of a new norm in the typical one, and the least share of the mean it counts as.
 TYPICAL_WEIGHT, LEAST_EVENNESS = 0.1, 0.03
+# The weight of a new cosine in ρ. A short stretch of steady descent should not cost the momentum.
+COHERENCE_WEIGHT = 0.01
 
 
 class Travel(NamedTuple):
@@ -61,3 +64,17 @@ def evenness(state: State) -> Tensor:
     """
     ratio = state.typical_norm / backend.sqrt(state.squared_gradient_norm)
     return where((state.typical_norm > 0) & (ratio < 1), ratio, 1)
+
+
+def cohere(state: State, cosine: Tensor) -> State:
+    """Take in the cosine between this gradient and the one before."""
+    return state._replace(coherence=smooth(state.coherence, cosine, COHERENCE_WEIGHT))
+
+
+def least_share(state: State) -> Tensor:
+    """The least weight of a new gradient in the momentum: the share ρ² that the last one foretold.
+
+    Where gradients agree there is little noise to average out, and momentum only lags. In a game,
+    whose gradients turn slowly, that lag drives the players apart.
+    """
+    return backend.maximum(state.coherence, 0) ** 2

@@ -41,6 +41,7 @@ class State(NamedTuple):
     doubts: Tensor = 0  # Own trials in a row whose curvature was well above L.
     untried: Tensor = False  # Trials cannot be trusted, and have stopped.
     peak: Tensor = 0.0  # The next step's size before warm-up and decay, or 0 if it is not known.
+    coherence: Tensor = 0.0  # ρ, the smoothed cosine between two gradients in a row.
 
 
 @backend.traced_once

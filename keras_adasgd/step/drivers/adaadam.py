@@ -43,7 +43,7 @@ class AdaAdamDriver(Driver[State]):
         self._directions = store.slots("direction")
 
     def build_last(self, store: Store) -> None:
-        self._odometer = Odometer(store.weights, store.vector)
+        self._odometer = Odometer(store)
 
     def prepare(self, step: Step, state: State) -> tuple[State, Gradient]:
         settings = self.settings
@@ -60,6 +60,9 @@ class AdaAdamDriver(Driver[State]):
         travel = gradients.Travel(*self._odometer.advance(sample, state.carry, step.usable))
         state = gradients.observe(state, travel, step.squared_norm)
         weight = moments.first_weight(state.steps, step.length)
+        if not isinstance(step.batch, BatchLoss):
+            state = gradients.cohere(state, self._odometer.turn(sample, step.usable))
+            weight = backend.maximum(weight, gradients.least_share(state))
         typical = state.squared_gradient_norm
         return state, Gradient(step.clipped, step.slots, step.usable, weight, state.age, typical)
 
