@@ -54,6 +54,12 @@ def _ada_adam(steps: int) -> keras.Optimizer:
     return AdaAdam()
 
 
+def _ada_soap(steps: int) -> keras.Optimizer:
+    from keras_adasgd import AdaSOAP
+
+    return AdaSOAP()
+
+
 def _from_gradients(steps: int) -> keras.Optimizer:
     from benchmarks.ablations import GradientsOnly
 
@@ -70,6 +76,7 @@ ADAM = Contender("adam", "Adam()", lambda steps: keras.optimizers.Adam())
 COMPARED = [
     Contender("adaadam", "AdaAdam()", _ada_adam),
     Contender("gradients", "AdaAdam(), from gradients", _from_gradients),
+    Contender("adasoap", "AdaSOAP()", _ada_soap),
     Contender("control", "Adam(), another seed", ADAM.make, ("tensorflow", "jax"), first_seed=100),
     Contender("prodigy", "Prodigy", _prodigy, ("jax",)),
 ]

@@ -65,16 +65,16 @@ CONTENDERS = {
     for contender in (
         TUNED_ADAM,
         ADA_ADAM,
-        ADA_SOAP,
         ADA_SGD,
         DEFAULT_ADAM,
         PRODIGY,
         SCHEDULE_FREE,
         TUNED_SGD,
-        TUNED_SOAP,
-        TUNED_MUON,
         FROM_GRADIENTS,
         GUARD_ALONE,
+        ADA_SOAP,
+        TUNED_SOAP,
+        TUNED_MUON,
     )
 }
 COMPARED = [contender for contender in CONTENDERS.values() if contender is not TUNED_ADAM]

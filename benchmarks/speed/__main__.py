@@ -12,7 +12,7 @@ import keras
 
 from benchmarks.speed import workloads
 from benchmarks.speed.memory import peak_bytes
-from benchmarks.speed.steps import FORWARD, OPTIMIZERS, Contender
+from benchmarks.speed.steps import FORWARD, FROM_GRADIENTS, OPTIMIZERS, OTHERS, Contender
 from benchmarks.speed.timing import step_seconds
 
 Row = list[str]
@@ -23,18 +23,19 @@ SECONDS, ROUNDS = 20, 30
 def time_rows(flags: argparse.Namespace) -> Iterator[Row]:
     yield [
         *("Model", "Mode", "SGD, ms", "Forward, ms", "AdaSGD / (SGD + forward)", "AdaSGD / SGD"),
-        *("Adam, ms", "AdaAdam / Adam"),
+        *("Adam, ms", "AdaAdam / Adam", "From gradients / Adam", "AdaSOAP / Adam"),
     ]
     for model in flags.models or workloads.STEP_TIME:
         for mode in flags.modes:
             workload = workloads.ALL[model]
-            contenders = [Contender(name, workload, MODES[mode]) for name in (FORWARD, *OPTIMIZERS)]
+            contenders = [Contender(name, workload, MODES[mode]) for name in OPTIMIZERS | OTHERS]
             t = step_seconds(contenders, flags.seconds, flags.rounds)
             yield [
                 *(model, mode, f"{1e3 * t['SGD']:.2f}", f"{1e3 * t[FORWARD]:.2f}"),
                 f"{t['AdaSGD'] / (t['SGD'] + t[FORWARD]):.2f}",
                 f"{t['AdaSGD'] / t['SGD']:.2f}",
-                *(f"{1e3 * t['Adam']:.2f}", f"{t['AdaAdam'] / t['Adam']:.2f}"),
+                f"{1e3 * t['Adam']:.2f}",
+                *(f"{t[name] / t['Adam']:.2f}" for name in ("AdaAdam", FROM_GRADIENTS, "AdaSOAP")),
             ]
 
 

@@ -8,8 +8,9 @@ from typing import Any
 import keras
 import tensorflow as tf
 
+from benchmarks.ablations import GradientsOnly
 from benchmarks.speed.workloads import Workload
-from keras_adasgd import AdaAdam, AdaSGD, backend
+from keras_adasgd import AdaAdam, AdaSGD, AdaSOAP, backend
 from keras_adasgd.optimizers.base import engine_of
 from keras_adasgd.rules.adaadam import pacing
 from keras_adasgd.rules.bookkeeping import run
@@ -22,7 +23,14 @@ OPTIMIZERS: dict[str, Callable[[], keras.Optimizer]] = {
     "Adam": keras.optimizers.Adam,
     "AdaAdam": lambda: AdaAdam(total_steps=RUN_LENGTH),
 }
-FORWARD = "forward"
+FORWARD, FROM_GRADIENTS = "forward", "from gradients"
+# Only the table of times has these.
+OTHERS: dict[str, Callable[[], keras.Optimizer]] = {
+    FORWARD: keras.optimizers.SGD,
+    FROM_GRADIENTS: lambda: GradientsOnly(AdaAdam(total_steps=RUN_LENGTH)),
+    "AdaSOAP": lambda: AdaSOAP(total_steps=RUN_LENGTH),
+}
+WITH_RARE_TRIALS = "AdaAdam", "AdaSOAP"
 
 
 class Contender:
@@ -36,7 +44,7 @@ class Contender:
         keras.utils.set_random_seed(0)
         self.name, self.model = name, workload.build()
         loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
-        self.model.compile(OPTIMIZERS.get(name, keras.optimizers.SGD)(), loss)
+        self.model.compile((OPTIMIZERS | OTHERS)[name](), loss)
         self.model.optimizer.build(self.model.trainable_variables)
         self.engine: Any = engine_of(self.model.optimizer)
         batches = [workload.batch(self.model, seed) for seed in range(BATCHES)]
@@ -58,8 +66,8 @@ class Contender:
         return sum(v.value.shape.num_elements() * 4 for v in self.model.trainable_variables)
 
     def trials_so_far(self) -> tuple[int, bool]:
-        """Changes with every step on which AdaAdam makes a trial."""
-        if self.name != "AdaAdam":
+        """Changes with every step that has one of those trials."""
+        if self.name not in WITH_RARE_TRIALS:
             return 0, False
         state = self.engine.rule_record.read_on_host()
         return state.count, state.paired

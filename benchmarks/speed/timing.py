@@ -4,7 +4,7 @@ import statistics
 from collections import defaultdict
 from collections.abc import Sequence
 
-from benchmarks.speed.steps import Contender, share_of_trials
+from benchmarks.speed.steps import WITH_RARE_TRIALS, Contender, share_of_trials
 
 # TensorFlow hands every operation to a thread pool until many runs have shown it to be cheap.
 # Only a short step notices.
@@ -17,6 +17,7 @@ def step_seconds(contenders: Sequence[Contender], seconds: float, rounds: int) -
     """Median times from at least so many rounds and seconds, a round being one step of each.
 
     AdaAdam's steps with and without a trial are timed apart, and weighted as in a whole run.
+    So are AdaSOAP's, but by their means, since a median would leave out the refreshes.
     """
     for contender in contenders:
         contender.timed_step()  # Compiles.
@@ -24,7 +25,7 @@ def step_seconds(contenders: Sequence[Contender], seconds: float, rounds: int) -
         for _ in range(WARM_UP_STEPS):
             if spent < WARM_UP_SECONDS:
                 spent += contender.timed_step()
-        if contender.name == "AdaAdam":
+        if contender.name in WITH_RARE_TRIALS:
             record = contender.engine.rule_record
             record.write_on_host(record.read_on_host()._replace(steps=SPARSE_TRIALS_FROM, wait=0))
 
@@ -40,8 +41,12 @@ def step_seconds(contenders: Sequence[Contender], seconds: float, rounds: int) -
 
     for contender in contenders:
         contender.check_trained()
-    medians = {name: statistics.median(t) for (name, trial), t in times.items() if not trial}
-    if "AdaAdam" in medians:
-        extra = statistics.median(times["AdaAdam", True]) - medians["AdaAdam"]
-        medians["AdaAdam"] += share_of_trials() * extra
-    return medians
+
+    def typical(name: str, with_trial: bool) -> float:
+        average = statistics.fmean if name == "AdaSOAP" else statistics.median
+        return average(times[name, with_trial])
+
+    result = {contender.name: typical(contender.name, False) for contender in contenders}
+    for name in result.keys() & WITH_RARE_TRIALS:
+        result[name] += share_of_trials() * (typical(name, True) - result[name])
+    return result

@@ -191,17 +191,12 @@ def test_it_builds_inside_a_function_on_tensorflows_own_variables(kind, xla):
     assert_close([w.numpy()], [after(kind())])
 
 
-@pytest.mark.skipif(BACKEND != "torch", reason="eager steps are slow elsewhere")
-def test_momentum_gives_way_in_a_game():
-    """Each player's gradient is the other's weights. Under Adam's momentum they spiral outwards."""
-
-    def distance_from_balance(make):
-        players, optimizers = [keras.Variable([1.0, -0.5]) for _ in range(2)], [make(), make()]
-        for _ in range(300):
-            for own, sign in enumerate((1, -1)):
-                gradient = sign * to_numpy(players[1 - own]) + 0.05 * to_numpy(players[own])
-                optimizers[own].apply([ops.convert_to_tensor(gradient)], [players[own]])
-        return np.linalg.norm(values(players))
-
-    assert distance_from_balance(lambda: keras.optimizers.Adam(0.1)) > 1.6
-    assert distance_from_balance(lambda: AdaAdam(total_steps=300)) < 0.5
+@pytest.mark.parametrize(("noise", "turns"), [(0, True), (3, False)])
+def test_momentum_gives_way_where_gradients_agree(noise, turns):
+    """As they do in a game, where a step that lags drives the players apart."""
+    w, optimizer = keras.Variable(np.ones(32, "float32")), AdaAdam(total_steps=1000)
+    for gradient in np.random.default_rng(0).normal(1, noise, (150, 32)):
+        optimizer.apply([gradient], [w])
+    before = to_numpy(w)
+    optimizer.apply([np.full(32, -1.0)], [w])
+    assert ((to_numpy(w) - before).mean() > 0) == turns
