@@ -8,6 +8,7 @@ import time
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import keras
 
@@ -43,7 +44,7 @@ def _parser() -> argparse.ArgumentParser:
         help="named, fresh, development, a job's name, or a number (default: named fresh)",
     )
     chosen = parser.add_mutually_exclusive_group()
-    options = {"nargs": "+", "choices": CONTENDERS, "metavar": "NAME"}
+    options: dict[str, Any] = {"nargs": "+", "choices": CONTENDERS, "metavar": "NAME"}
     chosen.add_argument("--optimizers", **options, help="default: all. Any of %(choices)s")
     chosen.add_argument(
         "--rerun", **options, help="drop these optimizers' results on the jobs, and run only them"

@@ -78,7 +78,8 @@ def siamese() -> Fit:
     embedded = keras.Sequential([*relus(64, 64), layers.Dense(16)])(both)
     squares = ops.sum(ops.square(embedded[:, 0] - embedded[:, 1]), axis=1, keepdims=True)
     model = keras.Model(both, ops.sqrt(ops.maximum(squares, 1e-7)))
-    return Fit(model, _contrastive_loss, *map(pairs, _fashion(12_000, side=14)), 5)
+    train, validation = map(pairs, _fashion(12_000, side=14))
+    return Fit(model, _contrastive_loss, train, validation, 5)
 
 
 def pretrained_resnet() -> Fit:
@@ -90,5 +91,6 @@ def pretrained_resnet() -> Fit:
 
     backbone = require_keras_hub().models.ResNetBackbone.from_preset(RESNET)
     head = [layers.GlobalAveragePooling2D(), layers.Dense(10, "softmax")]
-    splits = map(colored, _fashion(8000), (8000, 1000))
-    return Fit(stack((32, 32, 3), backbone, *head), CROSS_ENTROPY, *splits, 2, steps_per_epoch=125)
+    train, validation = map(colored, _fashion(8000), (8000, 1000))
+    model = stack((32, 32, 3), backbone, *head)
+    return Fit(model, CROSS_ENTROPY, train, validation, 2, steps_per_epoch=125)

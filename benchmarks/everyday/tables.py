@@ -44,8 +44,16 @@ def rare_class_tiny_batches() -> Fit:
     train, validation = _rare(8000, 0.005)
     hidden = [layer for _ in range(8) for layer in (*relus(16), layers.Dropout(0.1))]
     model = stack(20, *hidden, layers.Dense(1, "sigmoid"))
-    options = {"batch_size": 4, "steps_per_epoch": 400, "class_weight": balanced(train.y)}
-    return Fit(model, "binary_crossentropy", train, validation, 10, **options)
+    return Fit(
+        model,
+        "binary_crossentropy",
+        train,
+        validation,
+        10,
+        batch_size=4,
+        steps_per_epoch=400,
+        class_weight=balanced(train.y),
+    )
 
 
 def batchnorm_unscaled() -> Fit:
@@ -64,7 +72,8 @@ def breast_cancer() -> Fit:
     from sklearn.datasets import load_breast_cancer
 
     model = stack(30, *relus(30, 15), layers.Dense(1, "sigmoid"))
-    splits = halves(*load_breast_cancer(return_X_y=True), 170)
+    x, y = load_breast_cancer(return_X_y=True)
+    splits = halves(x, y, 170)
     return Fit(model, "binary_crossentropy", *splits, 60, metrics=["accuracy"])
 
 
@@ -72,7 +81,8 @@ def diabetes() -> Fit:
     data.require_module("sklearn", "scikit-learn")
     from sklearn.datasets import load_diabetes
 
-    splits = halves(*load_diabetes(return_X_y=True), 122)
+    x, y = load_diabetes(return_X_y=True)
+    splits = halves(x, y, 122)
     return Fit(stack(10, *relus(64, 64), layers.Dense(1)), "mse", *splits, 500, patience=10)
 
 

@@ -1,7 +1,7 @@
 """The optimizers in the table, and the runs that each one's figure is made of."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -23,6 +23,7 @@ class Contender:
         name: Its name on the command line, and that of its file of results.
         make: Builds it for a run of the given number of steps.
         guess: Gives the middle of a task's first grid. None if it is not tuned.
+        budget: The share of a task's steps that it is given.
     """
 
     name: str
@@ -30,6 +31,10 @@ class Contender:
     make: Callable[[int], keras.optimizers.Optimizer]
     guess: Callable[[Task], float] | None = None
     tuned_on_all_seeds: bool = False
+    budget: float = 1.0
+
+    def version_of(self, task: Task) -> Task:
+        return replace(task, steps=round(self.budget * task.steps))
 
 
 class Figure(NamedTuple):
@@ -48,6 +53,7 @@ TUNED_ADAM = Contender(
 )
 ADA_ADAM = Contender("adaadam", "AdaAdam()", lambda steps: AdaAdam(total_steps=steps))
 ADA_SOAP = Contender("adasoap", "AdaSOAP()", lambda steps: AdaSOAP(total_steps=steps))
+SHORT_SOAP = Contender("adasoap_short", "AdaSOAP(), 0.7 of the steps", ADA_SOAP.make, budget=0.7)
 ADA_SGD = Contender("adasgd", "AdaSGD()", lambda steps: AdaSGD(total_steps=steps))
 DEFAULT_ADAM = Contender("adam_default", "Adam()", lambda steps: keras.optimizers.Adam())
 PRODIGY = Contender("prodigy", "Prodigy", peers.prodigy)
@@ -73,6 +79,7 @@ CONTENDERS = {
         FROM_GRADIENTS,
         GUARD_ALONE,
         ADA_SOAP,
+        SHORT_SOAP,
         TUNED_SOAP,
         TUNED_MUON,
     )

@@ -7,8 +7,8 @@ from benchmarks.quality.contenders import COMPARED
 from benchmarks.quality.scores import Scores
 from benchmarks.quality.tasks import TASKS
 
-LARGEST_SHOWN = 3.0
-TICKS = (0.1, 0.2, 0.4, 0.6, 0.8, 1.0, 1.2, 1.5, 2.0)
+SMALLEST_SHOWN, LARGEST_SHOWN = 0.4, 3.0
+TICKS = (0.6, 0.8, 1.0, 1.2, 1.5, 2.0)
 ROW_HEIGHT = 0.6
 
 
@@ -16,32 +16,35 @@ def save_plot(scores: Scores, path: Path) -> None:
     require_module("matplotlib", "matplotlib")
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(7.5, 4), layout="constrained")
+    figure = Figure(figsize=(7.5, 1 + 0.4 * len(COMPARED)), layout="constrained")
     axes = figure.subplots()
     axes.axvline(1, color="0.5", linewidth=1, zorder=0)
     tasks = list(TASKS.values())
     marks = {}
-    smallest = 0.9
     for row, contender in enumerate(COMPARED):
         if row % 2 == 0:
             axes.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=-1)
         for index, task in enumerate(tasks):
             if ratio := scores.ratio(contender, task):
-                smallest = min(smallest, ratio.mean)
                 height = row + ROW_HEIGHT * (index / (len(tasks) - 1) - 0.5)
                 label, style = ("Set aside", "C1D") if task.set_aside else ("Development", "C0o")
-                (marks[label],) = axes.plot(min(ratio.mean, LARGEST_SHOWN), height, style, ms=4)
+                (marks[label],) = axes.plot(_shown(ratio.mean), height, style, ms=4)
         if summary := scores.summary(contender, tasks):
-            median = min(summary.median, LARGEST_SHOWN)
+            median = _shown(summary.median)
             (marks["Median"],) = axes.plot([median, median], [row - 0.4, row + 0.4], "k")
 
     axes.set_xscale("log")
     axes.minorticks_off()
-    axes.set_xticks([*TICKS, LARGEST_SHOWN], [*(f"{t:g}" for t in TICKS), f"≥ {LARGEST_SHOWN:g}"])
-    axes.set_xlim(smallest / 1.05, LARGEST_SHOWN * 1.05)
+    labels = [f"≤ {SMALLEST_SHOWN:g}", *(f"{tick:g}" for tick in TICKS), f"≥ {LARGEST_SHOWN:g}"]
+    axes.set_xticks([SMALLEST_SHOWN, *TICKS, LARGEST_SHOWN], labels)
+    axes.set_xlim(SMALLEST_SHOWN / 1.05, LARGEST_SHOWN * 1.05)
     axes.set_xlabel("Test loss divided by tuned Adam's (lower is better)")
     axes.set_yticks(range(len(COMPARED)), [contender.label for contender in COMPARED])
     axes.set_ylim(len(COMPARED) - 0.5, -0.5)
     if marks:
         figure.legend(marks.values(), marks, loc="outside upper center", ncols=3, frameon=False)
     figure.savefig(path, dpi=110)
+
+
+def _shown(ratio: float) -> float:
+    return min(max(ratio, SMALLEST_SHOWN), LARGEST_SHOWN)

@@ -196,6 +196,10 @@ class Trainer:
             validation = test = math.inf
         return Outcome(validation, test, time.perf_counter() - started)
 
+    def validation_loss(self, state: State) -> float:
+        problem = self._problem
+        return problem.loss(state.trainable, state.non_trainable, problem.splits.validation)
+
     def _initial_state(self, seed: int, rate: float | None) -> State:
         start = self._problem.start(seed)
         # Some optimizers copy the weights when they are built, so each run builds its own.

@@ -30,7 +30,8 @@ def sweep(
 
 
 def _complete(task: Task, contender: Contender, seeds: Sequence[int], results: Results) -> None:
-    trainer = functools.cache(lambda: Trainer(task, contender.make))  # Only if a run is missing.
+    # Built only if a run is missing.
+    trainer = functools.cache(lambda: Trainer(contender.version_of(task), contender.make))
 
     def outcome(key: Key) -> Outcome:
         if key not in results.outcomes:

@@ -6,7 +6,6 @@ from statistics import fmean
 
 # Position p of the grid is the rate 10^(p/2).
 LOWEST_POSITION, HIGHEST_POSITION = -28, 8
-FIRST_GRID_RADIUS = 2
 
 
 class TuningFailed(RuntimeError):
@@ -26,6 +25,7 @@ def tune(
     seeds: Sequence[int],
     *,
     on_all_seeds: bool,
+    radius: int = 2,
 ) -> float:
     """Return the best rate. It has been run on every seed, and both its neighbours have been tried.
 
@@ -36,13 +36,14 @@ def tune(
             for the same run many times, so it should remember its answers.
         guess: The middle of the first grid.
         on_all_seeds: Go on from the winner until it beats both neighbours in the mean of all seeds.
+        radius: The rates of the first grid on each side of its middle.
     """
 
     def mean_loss(position: int) -> float:
         return fmean(validation_loss(grid_rate(position), seed) for seed in seeds)
 
     middle = round(2 * math.log10(guess))
-    grid = set(range(middle - FIRST_GRID_RADIUS, middle + FIRST_GRID_RADIUS + 1))
+    grid = set(range(middle - radius, middle + radius + 1))
     unstable: set[int] = set()
     while True:
         losses = {p: validation_loss(grid_rate(p), seeds[0]) for p in sorted(grid - unstable)}

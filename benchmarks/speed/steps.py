@@ -93,7 +93,10 @@ class Contender:
 
 
 def share_of_trials() -> float:
-    """The share of AdaAdam's steps that have a trial, over a run of `RUN_LENGTH`."""
+    """The share of AdaAdam's steps that have a trial, over a run of `RUN_LENGTH`.
+
+    It holds for gradients of one size. Uneven or shrinking ones make trials a little rarer.
+    """
     step = pairs = 0
     while step < RUN_LENGTH:
         step += int(pacing.period(backend.constant(step, "int32")))

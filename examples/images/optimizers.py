@@ -8,7 +8,7 @@ import keras
 
 from examples.images.errors import UsageError
 
-LEARNING_RATE_FREE = ("adasgd", "adaadam")
+LEARNING_RATE_FREE = {"adasgd": "AdaSGD", "adaadam": "AdaAdam", "adasoap": "AdaSOAP"}
 # The base class and the wrappers around other optimizers cannot train by themselves.
 _NOT_STANDALONE = ("Optimizer", "LossScaleOptimizer", "MultiOptimizer")
 KERAS_OPTIMIZERS = {
@@ -49,7 +49,7 @@ def make_optimizer(
         # Imported only here, so that the baselines run on Keras as it comes.
         import keras_adasgd
 
-        kind = keras_adasgd.AdaSGD if name == "adasgd" else keras_adasgd.AdaAdam
+        kind = getattr(keras_adasgd, LEARNING_RATE_FREE[name])
     try:
         return kind(**options)
     except (TypeError, ValueError) as error:

@@ -31,7 +31,7 @@ def episodes(policy: keras.Model, carts: int) -> tuple[np.ndarray, np.ndarray, n
     """For each tick and cart: the state, the action, and whether the pole was still up."""
     first, first_bias, second, second_bias = policy.get_weights()
     state, up = np.random.uniform(-0.05, 0.05, (carts, 4)), np.ones(carts, bool)
-    ticks = []
+    ticks: list[tuple[np.ndarray, ...]] = []
     while up.any() and len(ticks) < LONGEST_EPISODE:
         logits = np.maximum(state @ first + first_bias, 0) @ second + second_bias
         actions = (logits + np.random.gumbel(size=logits.shape)).argmax(axis=1)

@@ -16,6 +16,7 @@ from benchmarks import data
 from benchmarks.quality import cli, contenders, peers, runner, table, tasks
 from benchmarks.quality.results import Key, Outcome, Results
 from benchmarks.quality.scores import Scores
+from benchmarks.quality.sweep import sweep
 from benchmarks.quality.tuning import TuningFailed, tune
 
 SEEDS = range(3)
@@ -248,6 +249,17 @@ class TestReport:
 
 
 class TestCommand:
+    def test_a_short_contender_is_told_its_own_length(self, tmp_path):
+        lengths = set()
+
+        def make(steps):
+            lengths.add(steps)
+            return keras.optimizers.SGD()
+
+        short = contenders.Contender("short", "", make, budget=0.7)
+        assert sweep([LINE], [short], [0], tmp_path) == []
+        assert lengths == {14}
+
     def test_it_resumes_and_reruns(self, tmp_path, monkeypatch, capsys):
         monkeypatch.setitem(cli.TASK_CHOICES, "line", (LINE,))
         other = Key("other", None, 0)

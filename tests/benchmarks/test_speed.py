@@ -34,8 +34,9 @@ def test_adaadams_steps_are_weighted_as_in_a_whole_run(monkeypatch):
 
     monkeypatch.setattr(contender, "timed_step", costing_one_more_with_a_trial)
     mean = sum(contender.timed_step() for _ in range(500)) / 500
-    assert mean == pytest.approx(1 + share_of_trials(), abs=0.005)
-    assert timing.step_seconds([contender], 0, 8)["AdaAdam"] == pytest.approx(mean, abs=0.005)
+    assert 0.85 * share_of_trials() < mean - 1 <= share_of_trials()
+    weighted = timing.step_seconds([contender], 0, 16)["AdaAdam"]
+    assert weighted == pytest.approx(1 + share_of_trials())
 
 
 def test_the_command_prints_a_row_of_figures(monkeypatch, capsys):

@@ -21,10 +21,18 @@ IDS = np.random.default_rng(0).integers(0, 5, (64, 3)).astype("int32")  # Rows 5
 Y = IDS.mean(axis=1, keepdims=True).astype("float32")
 
 
+class DenseEmbedding(layers.Layer):
+    def build(self, shape):
+        self.table = self.add_weight((7, 2), name="embeddings")
+
+    def call(self, one_hot):
+        return one_hot @ self.table
+
+
 def assert_same_run_as_dense(make_optimizer, **mode):
     head = [lambda: layers.Flatten(), lambda: layers.Dense(1)]
     sparse = keras.Sequential([keras.Input((3,), dtype="int32"), layers.Embedding(7, 2)])
-    dense = keras.Sequential([keras.Input((3, 7)), layers.Dense(2, use_bias=False)])
+    dense = keras.Sequential([keras.Input((3, 7)), DenseEmbedding()])
     for model in (sparse, dense):
         for make in head:
             model.add(make())

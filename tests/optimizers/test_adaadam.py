@@ -149,16 +149,9 @@ def test_a_run_of_unknown_length_trains_well(bench):
 
 def test_a_thousand_epochs_with_early_stopping_train_well():
     x, y = regression(1024)
-    held_out = regression(4096, seed=1)
-
-    def error(optimizer):
-        model = compiled(network(), optimizer)
-        stop = keras.callbacks.EarlyStopping(
-            "loss", min_delta=0.005, patience=3, restore_best_weights=True
-        )
-        fit(model, x, y, epochs=1000, callbacks=[stop])
-        return mean_squared_error(model, *held_out)
-
-    ours = error(AdaAdam())
-    print(ours, error(keras.optimizers.Adam()))
-    assert ours < 0.04  # The noise alone is 0.01.
+    model = compiled(network(), AdaAdam())
+    stop = keras.callbacks.EarlyStopping(
+        "loss", min_delta=0.005, patience=3, restore_best_weights=True
+    )
+    fit(model, x, y, epochs=1000, callbacks=[stop])
+    assert mean_squared_error(model, *regression(4096, seed=1)) < 0.04  # The noise alone is 0.01.

@@ -1,0 +1,1 @@
+"""Loss against time: whether the steps that AdaSOAP saves are worth what each one costs."""
