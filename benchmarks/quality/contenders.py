@@ -23,6 +23,7 @@ class Contender:
         name: Its name on the command line, and that of its file of results.
         make: Builds it for a run of the given number of steps.
         guess: Gives the middle of a task's first grid. None if it is not tuned.
+        radius: The rates of that grid on each side of its middle. It extends itself anyway.
         budget: The share of a task's steps that it is given.
     """
 
@@ -31,6 +32,7 @@ class Contender:
     make: Callable[[int], keras.optimizers.Optimizer]
     guess: Callable[[Task], float] | None = None
     tuned_on_all_seeds: bool = False
+    radius: int = 2
     budget: float = 1.0
 
     def version_of(self, task: Task) -> Task:
@@ -61,8 +63,8 @@ SCHEDULE_FREE = Contender(
     "schedule_free", "Schedule-Free, tuned", peers.ScheduleFree, attrgetter("adam_guess")
 )
 TUNED_SGD = Contender("sgd_tuned", "SGD, tuned", peers.CosineSGD, attrgetter("sgd_guess"))
-TUNED_SOAP = Contender("soap_tuned", "SOAP, tuned", peers.soap, attrgetter("adam_guess"))
-TUNED_MUON = Contender("muon_tuned", "Muon, tuned", peers.muon, attrgetter("adam_guess"))
+TUNED_SOAP = Contender("soap_tuned", "SOAP, tuned", peers.soap, attrgetter("adam_guess"), radius=1)
+TUNED_MUON = Contender("muon_tuned", "Muon, tuned", peers.muon, attrgetter("adam_guess"), radius=1)
 FROM_GRADIENTS = Contender("gradients", "AdaAdam(), from gradients", _from_gradients)
 GUARD_ALONE = Contender("guard", "The guard alone", ablations.guard_alone)
 
@@ -98,5 +100,6 @@ def measure(
             contender.guess(task),
             seeds,
             on_all_seeds=contender.tuned_on_all_seeds,
+            radius=contender.radius,
         )
     return Figure(rate, [outcome(Key(task.name, rate, seed)) for seed in seeds])

@@ -62,6 +62,7 @@ class Engine:
             heading = self.descent.admit(gradient)
             state, outcome, destination = self.driver.decide(step, state, gradient, heading)
             destination.reach_if(outcome.used & ~outcome.rejected)
+            self.driver.recover(step, state)
 
             batch.commit_effects(usable)
             self.rule_record.write(state, only_if=outcome.used)
@@ -116,6 +117,7 @@ class Engine:
             decays=options.decays(optimizer, batch.variables),
             usable=usable,
             restart=entry.restart & usable,
+            trapped=entry.verdict.trapped,
             position=entry.progress.position,
             length=backend.cast(settings.plan.length(entry.progress), batch.dtype),
             local=entry.local,

@@ -58,6 +58,7 @@ class Verdict(NamedTuple):
     risen: Tensor  # The loss is far above where it began.
     stuck: Tensor  # It has hardly fallen.
     saturated: Tensor  # This batch is fitted worse than at the start, and yet has no gradient.
+    trapped: Tensor  # So, and by far, and the run is stuck.
     flat: Tensor  # Its gradient is exactly zero.
 
 
@@ -97,6 +98,7 @@ def screen(state: State, signals: Signals) -> tuple[State, Verdict]:
     leveled = _leveled(state, signals.loss, usable, new_scale)
     rise, first = leveled.level - leveled.first_level, abs(leveled.first_level)
     vanished = gradient < VANISHED * state.gradient_peak
+    stuck, far_above = rise > -FALL * first, signals.loss - leveled.first_level > RISE * first
     return (
         leveled._replace(
             gradient_peak=peak(state.gradient_peak, gradient),
@@ -113,8 +115,9 @@ def screen(state: State, signals: Signals) -> tuple[State, Verdict]:
             outlier,
             new_scale,
             risen=rise > RISE * first,
-            stuck=rise > -FALL * first,
+            stuck=stuck,
             saturated=finite & vanished & (signals.loss > leveled.first_level),
+            trapped=usable & vanished & far_above & stuck,
             flat=gradient == 0,
         ),
     )

@@ -17,6 +17,10 @@ from keras_adasgd.step.record import Store
 
 # A step size below this share of the weights' size moves next to nothing.
 CRAWL = 5e-4
+# Leaving a trap shrinks all weights alike, so that the product of the kernels keeps this share.
+RETREAT = 0.25
+# Weights below this share of their first size are not what saturates, and shrink no further.
+LEAST_SIZE = 0.5
 
 
 class _Plan(NamedTuple):
@@ -90,6 +94,17 @@ class AdaAdamDriver(Driver[State]):
             next_step_size=self._paced(step, state, step.position + 1),
         )
         return Decision(state, outcome, _destination(step, heading, taken))
+
+    def recover(self, step: Step, state: State) -> None:
+        """Smaller weights bring saturated outputs back to where they have a gradient."""
+        if isinstance(step.batch, BatchLoss):
+            variables = step.batch.variables
+            kept = RETREAT ** (1 / max(sum(len(v.shape) > 1 for v in variables), 1))
+            backend.assign_if(
+                step.trapped & (state.weight_size > LEAST_SIZE * state.first_size),
+                variables,
+                lambda i: constrained(variables[i], kept * backend.read(variables[i])),
+            )
 
     def describe(self, state: State) -> dict[str, float]:
         described = {"squared_gradient_norm": state.squared_gradient_norm}

@@ -40,6 +40,7 @@ class Step:
         decays: For each of `batch.variables`, its weight decay, or 0.
         usable: If false, the batch may hold NaN, and no weight or slot may change.
         restart: The batch is usable, and the estimates must start anew with a search.
+        trapped: The outputs are wrong and saturated, so no gradient leads back.
         position: The steps of this run so far. It may pass `length`.
         length: The steps of the whole run, or 0 if that is unknown, in `batch.dtype`.
         local: The step is in the local phase.
@@ -55,6 +56,7 @@ class Step:
     decays: Sequence[float]
     usable: Tensor
     restart: Tensor
+    trapped: Tensor
     position: Tensor
     length: Tensor
     local: Tensor
@@ -111,6 +113,9 @@ class Driver(abc.ABC, Generic[State]):
     @abc.abstractmethod
     def describe(self, state: State) -> dict[str, float]:
         """Those of the three estimates in `Estimates` that the rule has, by name."""
+
+    def recover(self, step: Step, state: State) -> None:
+        """Change the weights after the step, if gradients cannot lead them out of a trap."""
 
     def after_overwrite(self, state: State, overwritten: Tensor) -> State:
         """The state once `use_ema` may have replaced the weights."""
