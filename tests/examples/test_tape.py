@@ -11,7 +11,7 @@ pytestmark = tensorflow_only
     ("script", "epochs", "low", "high"),
     [
         ("vae", 5, 0, 28),  # Untrained: 45.
-        ("gan", 10, 0, 1.0),  # Untrained: 2.
+        ("gan", 60, 0, 1.0),  # Untrained: 2.
         ("diffusion", 5, 0, 0.5),  # Untrained: 1.
         ("policy_gradient", 80, 50, 200),  # Untrained: 22.
     ],
