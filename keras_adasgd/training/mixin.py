@@ -21,8 +21,8 @@ def takes_trials(model: keras.Model) -> bool:
 class AdaSGDMixin:
     """Gives a `keras.Model` the training step that this package's optimizers need.
 
-    Stock models borrow this step as soon as they are compiled with either, so the mixin is only
-    for saying so explicitly. With any other optimizer it changes nothing.
+    Stock models borrow this step as soon as they are compiled with one of them, so the mixin is
+    only for saying so explicitly. With any other optimizer it changes nothing.
 
     ```python
     class Classifier(AdaSGDMixin, keras.Model): ...
