@@ -13,6 +13,7 @@ from tests.contract.tools import (
     fit,
     network,
     regression,
+    rounding,
     stock,
 )
 from tests.support import to_numpy
@@ -48,7 +49,7 @@ def test_a_scheduled_rate_is_the_one_used_next(optimizer_class):
         schedule = callbacks.LearningRateScheduler(lambda epoch: [0.04, 0.0, 0.02, 0.01][epoch])
         fit(model, epochs=4, batch_size=64, callbacks=[schedule])
         runs.append(model.get_weights())
-    assert_close(*runs)
+    assert_close(*runs, rounding(optimizer_class))
 
 
 def test_a_schedule_that_changes_nothing_changes_nothing(optimizer_class):

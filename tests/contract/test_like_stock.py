@@ -16,6 +16,7 @@ from tests.contract.tools import (
     network,
     pinned,
     regression,
+    rounding,
     stock,
     values,
 )
@@ -155,7 +156,8 @@ def run(make_case, optimizer):
 @pytest.mark.filterwarnings("ignore:Gradients do not exist")
 @pytest.mark.parametrize("make_case", CASES)
 def test_feature(optimizer_class, make_case):
-    assert_close(run(make_case, pinned(optimizer_class)), run(make_case, stock(optimizer_class)))
+    runs = [run(make_case, make(optimizer_class)) for make in (pinned, stock)]
+    assert_close(*runs, rounding(optimizer_class))
 
 
 @pytest.mark.parametrize(
@@ -176,7 +178,7 @@ def test_option(optimizer_class, options):
         model.compile(optimizer, "mse")
         fit(model, epochs=2)
         runs.append(model.get_weights())
-    assert_close(*runs)
+    assert_close(*runs, rounding(optimizer_class))
 
 
 def test_train_on_batch_returns_what_it_does_under_stock(optimizer_class):
@@ -187,7 +189,7 @@ def test_train_on_batch_returns_what_it_does_under_stock(optimizer_class):
         results = [model.train_on_batch(X, Y) for _ in range(3)]
         assert all(np.ndim(result) == 0 for result in results)
         runs.append([results, *model.get_weights()])
-    assert_close(*runs)
+    assert_close(*runs, rounding(optimizer_class))
 
 
 def test_unfreezing_and_compiling_again(optimizer_class):

@@ -14,6 +14,7 @@ from tests.contract.tools import (
     network,
     pinned,
     regression,
+    rounding,
     stateful_network,
     stock,
     values,
@@ -55,7 +56,7 @@ def test_every_kind_of_model_takes_the_step_of_minimize(optimizer_class):
         model(regression()[0])
         model.set_weights(network().get_weights())
         history = fit(compiled(model, optimizer_class()))
-        assert_close(model.get_weights(), expected.get_weights())
+        assert_close(model.get_weights(), expected.get_weights(), rounding(optimizer_class))
         assert history["loss"] == [pytest.approx(np.mean(losses), rel=1e-4)]
 
 
@@ -95,7 +96,7 @@ def test_statistics_seeds_and_metrics_advance_once(optimizer_class):
         history = fit(model, epochs=2, validation_data=regression(seed=1))
         logs = [history[key] for key in ("loss", "mae", "val_loss", "val_mae")]
         runs.append([*values(model.variables), *logs])
-    assert_close(*runs)
+    assert_close(*runs, rounding(optimizer_class))
 
 
 def test_a_rejected_step_leaves_the_weights_bit_for_bit(optimizer_class):
@@ -234,4 +235,4 @@ def test_a_stateful_layer_that_builds_on_its_first_batch(optimizer_class):
         x, y = regression()
         fit(compiled(model, optimizer), x[..., None], y)
         runs.append(model.get_weights())
-    assert_close(*runs)
+    assert_close(*runs, rounding(optimizer_class))
