@@ -3,6 +3,7 @@ import gc
 import keras
 import pytest
 
+from tests.sampling import is_sampled
 from tests.support import BACKEND, OPTIMIZERS
 
 
@@ -28,6 +29,20 @@ def float64():
     jax.config.update("jax_enable_x64", True)
     yield
     jax.config.update("jax_enable_x64", False)
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--sample",
+        action="store_true",
+        help="run a case with one optimizer, which differs by backend, and long runs on JAX only",
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--sample"):
+        config.hook.pytest_deselected(items=[item for item in items if not is_sampled(item)])
+        items[:] = filter(is_sampled, items)
 
 
 def pytest_configure():

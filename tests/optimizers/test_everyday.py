@@ -13,7 +13,10 @@ from benchmarks.everyday.script import Fit, balanced
 from benchmarks.everyday.tables import halves, relus, stack
 from keras_adasgd import AdaAdam
 
-pytestmark = pytest.mark.filterwarnings("ignore:AdaAdam skipped")  # A rare class's first batch.
+pytestmark = [
+    pytest.mark.long_run,
+    pytest.mark.filterwarnings("ignore:AdaAdam skipped"),  # A rare class's first batch.
+]
 
 
 def rare_class(hidden, share, batch_size):

@@ -10,6 +10,8 @@ from keras_adasgd import AdaSGD
 from tests.contract.tools import assert_identical, compiled, fit, network, regression
 from tests.support import compiled_step, to_numpy
 
+pytestmark = pytest.mark.long_run
+
 
 def accuracy_on_digits(batch_size, random_labels, **options):
     x, y = load_digits(return_X_y=True)
