@@ -16,12 +16,13 @@ def save_plot(scores: Scores, path: Path) -> None:
     require_module("matplotlib", "matplotlib")
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(7.5, 1 + 0.4 * len(COMPARED)), layout="constrained")
+    tasks = list(TASKS.values())
+    rows = [c for c in COMPARED if any(scores.ratio(c, task) for task in tasks)] or COMPARED
+    figure = Figure(figsize=(7.5, 1 + 0.4 * len(rows)), layout="constrained")
     axes = figure.subplots()
     axes.axvline(1, color="0.5", linewidth=1, zorder=0)
-    tasks = list(TASKS.values())
     marks = {}
-    for row, contender in enumerate(COMPARED):
+    for row, contender in enumerate(rows):
         if row % 2 == 0:
             axes.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=-1)
         for index, task in enumerate(tasks):
@@ -39,8 +40,8 @@ def save_plot(scores: Scores, path: Path) -> None:
     axes.set_xticks([SMALLEST_SHOWN, *TICKS, LARGEST_SHOWN], labels)
     axes.set_xlim(SMALLEST_SHOWN / 1.05, LARGEST_SHOWN * 1.05)
     axes.set_xlabel("Test loss divided by tuned Adam's (lower is better)")
-    axes.set_yticks(range(len(COMPARED)), [contender.label for contender in COMPARED])
-    axes.set_ylim(len(COMPARED) - 0.5, -0.5)
+    axes.set_yticks(range(len(rows)), [contender.label for contender in rows])
+    axes.set_ylim(len(rows) - 0.5, -0.5)
     if marks:
         figure.legend(marks.values(), marks, loc="outside upper center", ncols=3, frameon=False)
     figure.savefig(path, dpi=110)
