@@ -5,6 +5,8 @@ from functools import partial
 
 import pytest
 
+pytest.importorskip("tensorflow")
+
 from benchmarks.speed import timing, workloads
 from benchmarks.speed.__main__ import main
 from benchmarks.speed.steps import Contender, share_of_trials

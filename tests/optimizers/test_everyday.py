@@ -52,17 +52,29 @@ JOBS = {
     "BatchNorm behind unscaled inputs": lambda: dataclasses.replace(
         tables.batchnorm_unscaled(), epochs=6
     ),
-    "sharp but far": sharp_but_far,
-    "bootstrapped targets": lambda: loops.QLearning(1),
 }
+
+
+def loss(write, optimizer, seed=0):
+    keras.utils.set_random_seed(seed)
+    return write().run(optimizer())
 
 
 @pytest.mark.parametrize("job", JOBS)
 def test_it_ends_about_as_well_as_adam_or_better(job):
     """The margin is for the chance in one seed. The benchmark takes three."""
+    assert loss(JOBS[job], AdaAdam) < 1.25 * loss(JOBS[job], keras.optimizers.Adam)
 
-    def loss(optimizer):
-        keras.utils.set_random_seed(0)
-        return JOBS[job]().run(optimizer)
 
-    assert loss(AdaAdam()) < 1.25 * loss(keras.optimizers.Adam())
+def test_it_does_not_crawl_where_batches_are_sharp_and_the_minimum_is_far():
+    """Rounding alone moves one seed's loss by a third, so this takes three."""
+    ours, adams = (
+        sum(loss(sharp_but_far, optimizer, seed) for seed in range(3))
+        for optimizer in (AdaAdam, keras.optimizers.Adam)
+    )
+    assert ours < 1.05 * adams
+
+
+def test_bootstrapped_targets_do_not_run_away():
+    """By the seed, Adam's error is anywhere from 0.0002 to 0.03. A runaway ends near 4."""
+    assert loss(lambda: loops.QLearning(1), AdaAdam) < 0.1
