@@ -17,22 +17,30 @@ class Run(NamedTuple):
 
 
 class Results:
-    """The finished runs on one backend. Every change is written at once."""
+    """The finished runs on one backend.
+
+    Every change is written at once, and keeps what another process has written meanwhile.
+    """
 
     def __init__(self, folder: Path, backend: str) -> None:
         self._folder, self._backend = folder, backend
+        self._read()
+
+    def _read(self) -> None:
         self.runs: dict[tuple[str, str, int], Run] = {}
-        for path in folder.glob(f"*.{backend}.jsonl"):
+        for path in self._folder.glob(f"*.{self._backend}.jsonl"):
             for record in map(json.loads, path.read_text(encoding="utf-8").splitlines()):
                 loss = math.inf if record["loss"] is None else record["loss"]
                 key = path.name.partition(".")[0], record["job"], record["seed"]
                 self.runs[key] = Run(loss, tuple(record.get("warnings", ())))
 
     def add(self, contender: str, job: str, seed: int, run: Run) -> None:
+        self._read()
         self.runs[contender, job, seed] = run
         self._write(contender)
 
     def forget(self, contender: str, jobs: Collection[str]) -> None:
+        self._read()
         self.runs = {
             k: run for k, run in self.runs.items() if k[0] != contender or k[1] not in jobs
         }

@@ -33,10 +33,16 @@ class Key(NamedTuple):
 
 
 class Results:
-    """The finished runs of one optimizer. Every change is written at once."""
+    """The finished runs of one optimizer.
+
+    Every change is written at once, and keeps what another process has written meanwhile.
+    """
 
     def __init__(self, folder: Path, optimizer: str) -> None:
         self.path = folder / f"{optimizer}.jsonl"
+        self._read()
+
+    def _read(self) -> None:
         self.outcomes: dict[Key, Outcome] = {}
         lines = self.path.read_text(encoding="utf-8").splitlines() if self.path.exists() else []
         for number, line in enumerate(lines, 1):
@@ -52,10 +58,12 @@ class Results:
                 ) from error
 
     def add(self, key: Key, outcome: Outcome) -> None:
+        self._read()
         self.outcomes[key] = outcome
         self._write()
 
     def forget(self, tasks: list[str]) -> None:
+        self._read()
         self.outcomes = {key: o for key, o in self.outcomes.items() if key.task not in tasks}
         self._write()
 

@@ -60,6 +60,14 @@ def test_the_command_resumes(tmp_path, capsys):
     assert list(Results(tmp_path, BACKEND).runs) == [("adam", job.name, 0)]
 
 
+def test_two_processes_keep_each_others_runs(tmp_path):
+    processes = {job: Results(tmp_path, "jax") for job in ("1", "3")}
+    for job, stored in processes.items():
+        stored.add("adam", job, 0, Run(1.0))
+    processes["1"].forget("adam", ["1"])
+    assert list(Results(tmp_path, "jax").runs) == [("adam", "3", 0)]
+
+
 def test_the_report_gives_ratios_and_marks_warnings(tmp_path):
     job = named.JOBS[0]
     stored = Results(tmp_path, job.backend)

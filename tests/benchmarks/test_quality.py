@@ -197,6 +197,13 @@ class TestResults:
         assert Results(tmp_path, "sgd").outcomes == {key: outcome}
         assert "Infinity" not in (tmp_path / "sgd.jsonl").read_text()
 
+    def test_two_processes_keep_each_others_runs(self, tmp_path):
+        processes = {task: Results(tmp_path, "sgd") for task in ("line", "curve")}
+        for task, results in processes.items():
+            results.add(Key(task, None, 0), Outcome(1.0, 1.0, 1.0))
+        processes["line"].forget(["line"])
+        assert list(Results(tmp_path, "sgd").outcomes) == [("curve", None, 0)]
+
     def test_a_damaged_line_is_named(self, tmp_path):
         (tmp_path / "sgd.jsonl").write_text('{"task": "li')
         with pytest.raises(ValueError, match=r"Line 1 of .*sgd\.jsonl"):
