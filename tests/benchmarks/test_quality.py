@@ -217,11 +217,11 @@ def record(folder, contender, test_loss, on=tasks.DEVELOPMENT + tasks.SET_ASIDE)
     def outcome(key):
         loss = test_loss(key.task) * (1 + (key.seed - 1) / 100)
         validation = valley(key.rate, 1e-2) if key.rate else loss
-        return results.outcomes.setdefault(key, Outcome(validation, loss, 0.0))
+        results.add(key, Outcome(validation, loss, 0.0))
+        return results.outcomes[key]
 
     for task in on:
         contenders.measure(contender, task, SEEDS, outcome)
-    results.add(*results.outcomes.popitem())
 
 
 class TestReport:
@@ -242,8 +242,11 @@ class TestReport:
 
     def test_an_unfinished_search_gives_no_score(self, folder):
         results = Results(folder, "adam_tuned")
-        del results.outcomes[Key("softmax", 0.0316, 2)]
-        results.add(*results.outcomes.popitem())
+        runs = {key: run for key, run in results.outcomes.items() if key.task == "softmax"}
+        del runs[Key("softmax", 0.0316, 2)]
+        results.forget(["softmax"])
+        for key, run in runs.items():
+            results.add(key, run)
         scores = Scores(folder, SEEDS)
         assert scores.ratio(contenders.PRODIGY, tasks.TASKS["softmax"]) is None
         assert scores.ratio(contenders.PRODIGY, tasks.TASKS["cnn"]).mean == pytest.approx(1.1)
