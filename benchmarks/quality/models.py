@@ -90,9 +90,10 @@ class NegativeLaplacian(keras.Model):
         self.network = mlp(2, 32, 32, 1, activation="tanh")
         self.built = True
 
-    def call(self, points: jax.Array) -> jax.Array:
+    def call(self, points: jax.Array, training: bool = False) -> jax.Array:
         def solution(at: jax.Array) -> jax.Array:
-            return self.network(2 * at - 1) * (at * (1 - at)).prod(axis=1, keepdims=True)
+            inside = (at * (1 - at)).prod(axis=1, keepdims=True)
+            return self.network(2 * at - 1, training=training) * inside
 
         def second_derivative(axis: int) -> jax.Array:
             along = jax.numpy.zeros_like(points).at[:, axis].set(1)
