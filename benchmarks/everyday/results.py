@@ -6,6 +6,8 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import NamedTuple
 
+from benchmarks.files import replace_lines
+
 FOLDER = Path(__file__).parent / "results"
 
 
@@ -47,15 +49,10 @@ class Results:
         self._write(contender)
 
     def _write(self, contender: str) -> None:
-        """Replace the file in one move, so that an interruption cannot leave half a line."""
         lines = [
             _line(job, seed, run) for (c, job, seed), run in self.runs.items() if c == contender
         ]
-        self._folder.mkdir(parents=True, exist_ok=True)
-        path = self._folder / f"{contender}.{self._backend}.jsonl"
-        draft = path.with_suffix(".tmp")
-        draft.write_text("".join(lines), encoding="utf-8")
-        draft.replace(path)
+        replace_lines(self._folder / f"{contender}.{self._backend}.jsonl", lines)
 
 
 def _line(job: str, seed: int, run: Run) -> str:

@@ -5,6 +5,8 @@ import math
 from pathlib import Path
 from typing import NamedTuple
 
+from benchmarks.files import replace_lines
+
 FOLDER = Path(__file__).parent / "results"
 
 
@@ -68,11 +70,7 @@ class Results:
         self._write()
 
     def _write(self) -> None:
-        """Replace the file in one move, so that an interruption cannot leave half a line."""
-        self.path.parent.mkdir(parents=True, exist_ok=True)
-        draft = self.path.with_suffix(".tmp")
-        draft.write_text("".join(_line(*item) for item in self.outcomes.items()), encoding="utf-8")
-        draft.replace(self.path)
+        replace_lines(self.path, (_line(*item) for item in self.outcomes.items()))
 
 
 def _line(key: Key, outcome: Outcome) -> str:
