@@ -83,6 +83,22 @@ def test_a_healthy_run_is_the_papers_bit_for_bit():
     assert AdaSGD.from_config(models[1].optimizer.get_config()).get_config()["safeguards"] is False
 
 
+def test_a_loss_that_goes_below_zero_is_not_taken_for_memorizing():
+    """A quadratic with noise at its minimizer: each step gains much, and only on its own sample."""
+
+    def end(safeguards):
+        generator = np.random.default_rng(0)
+        w = keras.Variable(generator.normal(size=50), dtype="float32")
+        step = compiled_step(
+            AdaSGD(safeguards=safeguards), [w], lambda b: ops.sum(w.value * (w.value / 2 + b))
+        )
+        for b in generator.normal(size=(60, 50)).astype("float32"):
+            step(b)
+        return [to_numpy(w)]
+
+    assert_identical(end(True), end(False))
+
+
 def test_the_switch_must_be_a_flag():
     with pytest.raises(ValueError, match="`safeguards` must be True or False"):
         AdaSGD(safeguards="off")

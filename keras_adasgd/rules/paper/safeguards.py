@@ -38,7 +38,8 @@ def _against_memorizing(state: State, trial: Trial) -> State:
     first = where(state.watched == 0, trial.loss, state.first_loss)
     level = smooth(state.level, trial.loss, weight)
     latest = smooth(state.latest_level, trial.loss, backend.maximum(weight, LATEST_WEIGHT))
-    watching = state.watched < WATCHED
+    # A loss that can go below zero does not say how much there is to gain, so the watch ends.
+    watching = (state.watched < WATCHED) & ~(trial.trial_loss < 0)
     gained = state.gained + where(watching & trial.succeeded, trial.loss - trial.trial_loss, 0)
     in_vain = (gained > GAINS * level) & (latest > level) & (level > abs(first) / 2)
     memorizing = state.memorizing | (watching & in_vain)
@@ -51,7 +52,7 @@ def _against_memorizing(state: State, trial: Trial) -> State:
         level=level,
         latest_level=latest,
         gained=gained,
-        watched=backend.minimum(state.watched + 1, WATCHED),
+        watched=where(watching, state.watched + 1, WATCHED),
         memorizing=memorizing,
     )
 
