@@ -31,7 +31,6 @@ class Contender:
     label: str
     make: Callable[[int], keras.optimizers.Optimizer]
     guess: Callable[[Task], float] | None = None
-    tuned_on_all_seeds: bool = False
     radius: int = 2
     budget: float = 1.0
 
@@ -50,9 +49,7 @@ def _from_gradients(steps: int) -> keras.optimizers.Optimizer:
     return ablations.GradientsOnly(AdaAdam(total_steps=steps))
 
 
-TUNED_ADAM = Contender(
-    "adam_tuned", "Adam, tuned", peers.CosineAdam, attrgetter("adam_guess"), tuned_on_all_seeds=True
-)
+TUNED_ADAM = Contender("adam_tuned", "Adam, tuned", peers.CosineAdam, attrgetter("adam_guess"))
 ADA_ADAM = Contender("adaadam", "AdaAdam()", lambda steps: AdaAdam(total_steps=steps))
 ADA_SOAP = Contender("adasoap", "AdaSOAP()", lambda steps: AdaSOAP(total_steps=steps))
 SHORT_SOAP = Contender("adasoap_short", "AdaSOAP(), 0.7 of the steps", ADA_SOAP.make, budget=0.7)
@@ -99,7 +96,7 @@ def measure(
             lambda rate, seed: outcome(Key(task.name, rate, seed)).validation_loss,
             contender.guess(task),
             seeds,
-            on_all_seeds=contender.tuned_on_all_seeds,
+            on_all_seeds=True,
             radius=contender.radius,
         )
     return Figure(rate, [outcome(Key(task.name, rate, seed)) for seed in seeds])
