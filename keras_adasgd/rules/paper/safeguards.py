@@ -38,9 +38,11 @@ def _against_memorizing(state: State, trial: Trial) -> State:
     first = where(state.watched == 0, trial.loss, state.first_loss)
     level = smooth(state.level, trial.loss, weight)
     latest = smooth(state.latest_level, trial.loss, backend.maximum(weight, LATEST_WEIGHT))
-    # A loss that can go below zero does not say how much there is to gain, so the watch ends.
-    watching = (state.watched < WATCHED) & ~(trial.trial_loss < 0)
-    gained = state.gained + where(watching & trial.succeeded, trial.loss - trial.trial_loss, 0)
+    watching = (state.watched < WATCHED) & (state.gained >= 0)
+    gain = backend.maximum(trial.loss - trial.trial_loss, 0)
+    gained = state.gained + where(watching & trial.succeeded, gain, 0)
+    # A loss that goes below zero does not say how much there is to gain. −1 ends the watch.
+    gained = where(trial.trial_loss < 0, -1, gained)
     in_vain = (gained > GAINS * level) & (latest > level) & (level > abs(first) / 2)
     memorizing = state.memorizing | (watching & in_vain)
     limit = PROMISE * level / state.squared_gradient_norm
@@ -52,7 +54,7 @@ def _against_memorizing(state: State, trial: Trial) -> State:
         level=level,
         latest_level=latest,
         gained=gained,
-        watched=where(watching, state.watched + 1, WATCHED),
+        watched=backend.minimum(state.watched + 1, WATCHED),
         memorizing=memorizing,
     )
 
