@@ -1,6 +1,7 @@
-"""Prints the cost of a step on TensorFlow, in graph mode and with XLA. Run it on a quiet machine.
+"""Prints the cost of a step on the backend that KERAS_BACKEND names. Run it on a quiet machine.
 
-python -m benchmarks.speed time      # against a stock step, for six models
+python -m benchmarks.speed time      # against a stock step, for seven models
+python -m benchmarks.speed fit       # a whole run and its first step, on the small CNN
 python -m benchmarks.speed scaling   # with ten times the weights, or the variables
 python -m benchmarks.speed memory    # the peak, in copies of the weights, for all of those
 """
@@ -8,16 +9,13 @@ python -m benchmarks.speed memory    # the peak, in copies of the weights, for a
 import argparse
 from collections.abc import Iterator, Sequence
 
-import keras
-
-from benchmarks.speed import workloads
-from benchmarks.speed.memory import peak_bytes
+from benchmarks.speed import memory, whole_run, workloads
+from benchmarks.speed.compiled import MODES
 from benchmarks.speed.steps import FORWARD, FROM_GRADIENTS, OPTIMIZERS, OTHERS, Contender
 from benchmarks.speed.timing import step_seconds
 
 Row = list[str]
-MODES = {"graph": False, "XLA": True}
-SECONDS, ROUNDS = 20, 30
+SECONDS, ROUNDS, ROUNDS_OF_FIT = 20, 30, 5
 
 
 def time_rows(flags: argparse.Namespace) -> Iterator[Row]:
@@ -28,7 +26,7 @@ def time_rows(flags: argparse.Namespace) -> Iterator[Row]:
     for model in flags.models or workloads.STEP_TIME:
         for mode in flags.modes:
             workload = workloads.ALL[model]
-            contenders = [Contender(name, workload, MODES[mode]) for name in OPTIMIZERS | OTHERS]
+            contenders = [Contender(name, workload, mode) for name in OPTIMIZERS | OTHERS]
             t = step_seconds(contenders, flags.seconds, flags.rounds)
             yield [
                 *(model, mode, f"{1e3 * t['SGD']:.2f}", f"{1e3 * t[FORWARD]:.2f}"),
@@ -39,18 +37,30 @@ def time_rows(flags: argparse.Namespace) -> Iterator[Row]:
             ]
 
 
+def fit_rows(flags: argparse.Namespace) -> Iterator[Row]:
+    yield [
+        *("Model", "Mode", "Adam's first step, s", "AdaAdam / Adam"),
+        *("Adam's whole run, s", "AdaAdam / Adam"),
+    ]
+    for model in flags.models or ["small_cnn"]:
+        for mode in flags.modes:
+            seconds = whole_run.medians(model, mode, flags.rounds)
+            pairs = zip(seconds["Adam"], seconds["AdaAdam"], strict=True)
+            yield [model, mode, *(f"{x:.2f}" for adam, ours in pairs for x in (adam, ours / adam))]
+
+
 def scaling_rows(flags: argparse.Namespace) -> Iterator[Row]:
     yield ["Growth of", "Mode", "With", *OPTIMIZERS]
     # A process's first traces pay for imports and caches, which would hide the growth.
     for name in OPTIMIZERS:
-        Contender(name, workloads.SCALING["base"], xla=False)
+        Contender(name, workloads.SCALING["base"], flags.modes[0])
     for mode in flags.modes:
         base: dict[str, dict[str, float]] = {}
         for model, workload in workloads.SCALING.items():
-            contenders = [Contender(name, workload, MODES[mode]) for name in OPTIMIZERS]
+            contenders = [Contender(name, workload, mode) for name in OPTIMIZERS]
             measured = {
                 "step time": step_seconds(contenders, flags.seconds, flags.rounds),
-                "tracing time": {c.name: c.tracing_seconds for c in contenders},
+                "first step": {c.name: c.first_step_seconds for c in contenders},
             }
             if not base:
                 base = measured
@@ -60,18 +70,21 @@ def scaling_rows(flags: argparse.Namespace) -> Iterator[Row]:
 
 
 def memory_rows(flags: argparse.Namespace) -> Iterator[Row]:
-    yield ["Model", "Mode", "SGD", "AdaSGD − SGD", "Adam", "AdaAdam − Adam"]
+    yield ["Model", "Mode", "SGD", "AdaSGD − SGD", "Adam", "AdaAdam − Adam", "AdaSOAP − Adam"]
+    memory.free_at_once()
     for model in flags.models or workloads.ALL:
         for mode in flags.modes:
-            contenders = (Contender(name, workloads.ALL[model], MODES[mode]) for name in OPTIMIZERS)
-            peak = {c.name: peak_bytes(c) / c.weight_bytes for c in contenders}
+            names = *OPTIMIZERS, "AdaSOAP"
+            contenders = (Contender(name, workloads.ALL[model], mode) for name in names)
+            peak = {c.name: memory.peak_bytes(c) / c.weight_bytes for c in contenders}
             yield [
                 *(model, mode, f"{peak['SGD']:.1f}", f"{peak['AdaSGD'] - peak['SGD']:+.1f}"),
-                *(f"{peak['Adam']:.1f}", f"{peak['AdaAdam'] - peak['Adam']:+.1f}"),
+                f"{peak['Adam']:.1f}",
+                *(f"{peak[name] - peak['Adam']:+.1f}" for name in ("AdaAdam", "AdaSOAP")),
             ]
 
 
-TABLES = {"time": time_rows, "scaling": scaling_rows, "memory": memory_rows}
+TABLES = {"time": time_rows, "fit": fit_rows, "scaling": scaling_rows, "memory": memory_rows}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -84,18 +97,24 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--models", nargs="+", choices=workloads.ALL, help="not for `scaling`")
     parser.add_argument("--modes", nargs="+", choices=MODES, default=list(MODES))
     parser.add_argument("--seconds", type=float, help=f"of timing a row, at least ({SECONDS})")
-    parser.add_argument("--rounds", type=int, help=f"of timing a row, at least ({ROUNDS})")
+    parser.add_argument(
+        "--rounds",
+        type=int,
+        help=f"of timing a row, at least ({ROUNDS}; {ROUNDS_OF_FIT} for `fit`)",
+    )
     flags = parser.parse_args(argv)
     if flags.table == "memory" and (flags.seconds, flags.rounds) != (None, None):
         parser.error("`memory` times nothing: leave out --seconds and --rounds")
+    if flags.table == "fit" and flags.seconds is not None:
+        parser.error("`fit` times runs of a fixed length: leave out --seconds")
     flags.seconds = SECONDS if flags.seconds is None else flags.seconds
-    flags.rounds = ROUNDS if flags.rounds is None else flags.rounds
-    if keras.backend.backend() != "tensorflow":
-        parser.error("this benchmark times TensorFlow's two modes: set KERAS_BACKEND=tensorflow")
+    if flags.rounds is None:
+        flags.rounds = ROUNDS_OF_FIT if flags.table == "fit" else ROUNDS
     if flags.models and flags.table == "scaling":
         parser.error("`scaling` has models of its own: leave out --models")
-    if flags.rounds < 4:
-        parser.error("--rounds must be at least 4, to see AdaAdam's steps of both kinds")
+    # Four steps show both of AdaAdam's kinds.
+    if flags.rounds < (fewest := 1 if flags.table == "fit" else 4):
+        parser.error(f"--rounds must be at least {fewest} for `{flags.table}`")
 
     for number, row in enumerate(TABLES[flags.table](flags)):
         print("| " + " | ".join(row) + " |", flush=True)

@@ -3,40 +3,62 @@
 import ctypes
 import gc
 import re
+from collections.abc import Callable
 from pathlib import Path
 
-import tensorflow as tf
-
+from benchmarks.speed.compiled import BACKEND
 from benchmarks.speed.steps import Contender
 
 M_MMAP_THRESHOLD = -3
-GPU = "GPU:0"
 STEPS = 3
+
+# Gives the most bytes that have been added since it was made.
+Gauge = Callable[[], int]
 
 
 def peak_bytes(contender: Contender) -> int:
     """The weights, the optimizer's state, and the most that a step of any kind adds to them."""
-    on_gpu = bool(tf.config.list_physical_devices("GPU"))
-    if not on_gpu:
-        # Hand every tensor back to the system when it is freed, so that the peak is of live ones.
-        libc = ctypes.CDLL("libc.so.6")
-        libc.mallopt(M_MMAP_THRESHOLD, 64 * 1024)
-    contender.timed_step()  # Compiles.
     contender.start_anew()
     gc.collect()
-    if on_gpu:
-        tf.config.experimental.reset_memory_stats(GPU)
-        resting = tf.config.experimental.get_memory_info(GPU)["current"]
-    else:
-        libc.malloc_trim(0)
-        Path("/proc/self/clear_refs").write_text("5")
-        resting = _status_bytes("VmRSS")
+    added = _of_gpu() or _of_process()
     for _ in range(STEPS):
         contender.timed_step()
-    peak = tf.config.experimental.get_memory_info(GPU)["peak"] if on_gpu else _status_bytes("VmHWM")
-    slots = contender.model.optimizer.variables
-    state = sum(slot.value.shape.num_elements() * slot.value.dtype.size for slot in slots)
-    return contender.weight_bytes + state + peak - resting
+    return contender.weight_bytes + contender.state_bytes + added()
+
+
+def free_at_once() -> None:
+    """Hand every tensor back to the system when it is freed, so that the peak is of live ones."""
+    ctypes.CDLL("libc.so.6").mallopt(M_MMAP_THRESHOLD, 64 * 1024)
+
+
+def _of_process() -> Gauge:
+    ctypes.CDLL("libc.so.6").malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    resting = _status_bytes("VmRSS")
+    return lambda: _status_bytes("VmHWM") - resting
+
+
+def _of_gpu() -> Gauge | None:
+    if BACKEND == "tensorflow":
+        import tensorflow as tf
+
+        if tf.config.list_physical_devices("GPU"):
+            tf.config.experimental.reset_memory_stats("GPU:0")
+            resting = tf.config.experimental.get_memory_info("GPU:0")["current"]
+            return lambda: tf.config.experimental.get_memory_info("GPU:0")["peak"] - resting
+    elif BACKEND == "torch":
+        import torch
+
+        if torch.cuda.is_available():
+            torch.cuda.reset_peak_memory_stats()
+            resting = torch.cuda.memory_allocated()
+            return lambda: torch.cuda.max_memory_allocated() - resting
+    else:
+        import jax
+
+        if jax.default_backend() != "cpu":
+            raise SystemExit("JAX cannot reset an accelerator's peak. Set JAX_PLATFORMS=cpu.")
+    return None
 
 
 def _status_bytes(field: str) -> int:

@@ -1,14 +1,15 @@
-"""A model's compiled training step, ready to be timed."""
+"""An optimizer on a model, ready to be timed."""
 
 import itertools
-import time
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import keras
-import tensorflow as tf
+import numpy as np
 
 from benchmarks.ablations import GradientsOnly
+from benchmarks.speed import compiled
 from benchmarks.speed.workloads import Workload
 from keras_adasgd import AdaAdam, AdaSGD, AdaSOAP, backend
 from keras_adasgd.optimizers.base import engine_of
@@ -40,7 +41,7 @@ class Contender:
     contenders share dilutes the ratios.
     """
 
-    def __init__(self, name: str, workload: Workload, xla: bool) -> None:
+    def __init__(self, name: str, workload: Workload, mode: str) -> None:
         keras.utils.set_random_seed(0)
         self.name, self.model = name, workload.build()
         loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
@@ -48,22 +49,18 @@ class Contender:
         self.model.optimizer.build(self.model.trainable_variables)
         self.engine: Any = engine_of(self.model.optimizer)
         batches = [workload.batch(self.model, seed) for seed in range(BATCHES)]
-        self._batches = itertools.cycle(tf.nest.map_structure(tf.identity, batches))
-
-        def step(batch: Any) -> Any:
-            if name != FORWARD:
-                return self.model.train_step(batch)["loss"]
-            x, y = batch
-            return self.model.compute_loss(x, y, self.model(x, training=True))
-
-        self._step = tf.function(step, jit_compile=xla, autograph=False)
-        start = time.perf_counter()
-        self._step.get_concrete_function(next(self._batches))
-        self.tracing_seconds = time.perf_counter() - start
+        on_device = keras.tree.map_structure(keras.ops.convert_to_tensor, batches)
+        self._batches = itertools.cycle(on_device)
+        self._step = compiled.timed_step(self.model, mode, forward_only=name == FORWARD)
+        self.first_step_seconds = self.timed_step()
 
     @property
     def weight_bytes(self) -> int:
-        return sum(v.value.shape.num_elements() * 4 for v in self.model.trainable_variables)
+        return _bytes(self.model.trainable_variables)
+
+    @property
+    def state_bytes(self) -> int:
+        return _bytes(self.model.optimizer.variables)
 
     def trials_so_far(self) -> tuple[int, bool]:
         """Changes with every step that has one of those trials."""
@@ -79,17 +76,17 @@ class Contender:
             self.engine.rule_record.write_on_host(self.engine.driver.initial_state())
 
     def timed_step(self) -> float:
-        batch = next(self._batches)
-        start = time.perf_counter()
-        self._step(batch).numpy()
-        tf.test.experimental.sync_devices()
-        return time.perf_counter() - start
+        return self._step(next(self._batches))
 
     def check_trained(self) -> None:
         """A step that was skipped or rejected does less work, and would flatter the ratio."""
         estimates = getattr(self.model.optimizer, "estimates", None)
         if estimates and estimates.skipped_steps + estimates.rejected_steps > estimates.steps / 3:
             raise RuntimeError(f"{self.name} took too few of its steps to be timed: {estimates}")
+
+
+def _bytes(variables: Sequence[keras.Variable]) -> int:
+    return sum(math.prod(v.shape) * np.dtype(v.dtype).itemsize for v in variables)
 
 
 def share_of_trials() -> float:

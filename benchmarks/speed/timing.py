@@ -20,7 +20,6 @@ def step_seconds(contenders: Sequence[Contender], seconds: float, rounds: int) -
     So are AdaSOAP's, but by their means, since a median would leave out the refreshes.
     """
     for contender in contenders:
-        contender.timed_step()  # Compiles.
         spent = 0.0
         for _ in range(WARM_UP_STEPS):
             if spent < WARM_UP_SECONDS:

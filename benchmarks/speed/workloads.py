@@ -35,6 +35,12 @@ def mlp(width: int, depth: int, inputs: int = 784) -> keras.Model:
     return keras.Sequential([keras.Input((inputs,)), *hidden, layers.Dense(CLASSES)])
 
 
+def small_cnn() -> keras.Model:
+    blocks = [[layers.Conv2D(n, 3, activation="relu"), layers.MaxPooling2D()] for n in (16, 32)]
+    head = [layers.Flatten(), layers.Dense(64, "relu"), layers.Dense(CLASSES)]
+    return keras.Sequential([keras.Input((28, 28, 1)), *blocks[0], *blocks[1], *head])
+
+
 def resnet() -> keras.Model:
     """Three residual blocks with BatchNorm, 16, 32 and 64 channels wide."""
 
@@ -70,6 +76,7 @@ def bag_of_ids(vocabulary: int) -> keras.Model:
 
 STEP_TIME = {
     "small_mlp": Workload(partial(mlp, 128, 1), 128),
+    "small_cnn": Workload(small_cnn, 64),
     "mlp": Workload(partial(mlp, 1024, 2), 256),
     "2c2d": Workload(networks.two_conv_two_dense, 128),
     "resnet": Workload(resnet, 32),

@@ -5,15 +5,12 @@ from functools import partial
 
 import pytest
 
-pytest.importorskip("tensorflow")
-
 from benchmarks.speed import timing, workloads
 from benchmarks.speed.__main__ import main
+from benchmarks.speed.compiled import MODES
 from benchmarks.speed.steps import Contender, share_of_trials
-from tests.support import tensorflow_only
 
-pytestmark = tensorflow_only
-
+MODE = next(iter(MODES))
 TINY = workloads.Workload(partial(workloads.mlp, 8, 1, inputs=4), 16)
 
 
@@ -26,7 +23,7 @@ def test_the_models_grow_tenfold_in_one_respect_each():
 
 def test_adaadams_steps_are_weighted_as_in_a_whole_run(monkeypatch):
     monkeypatch.setattr("benchmarks.speed.steps.RUN_LENGTH", 500)
-    contender = Contender("AdaAdam", TINY, xla=False)
+    contender = Contender("AdaAdam", TINY, MODE)
     take_step = contender.timed_step
 
     def costing_one_more_with_a_trial():
@@ -43,12 +40,12 @@ def test_adaadams_steps_are_weighted_as_in_a_whole_run(monkeypatch):
 
 def test_the_command_prints_a_row_of_figures(monkeypatch, capsys):
     monkeypatch.setitem(workloads.ALL, "tiny", TINY)
-    main(["time", "--models", "tiny", "--modes", "graph", "--seconds", "0", "--rounds", "4"])
+    main(["time", "--models", "tiny", "--modes", MODE, "--seconds", "0", "--rounds", "4"])
     header, _, row = (
         line.strip("| ").split(" | ") for line in capsys.readouterr().out.splitlines()
     )
     assert len(row) == len(header)
-    assert row[:2] == ["tiny", "graph"]
+    assert row[:2] == ["tiny", MODE]
     assert all(0 < float(cell) < math.inf for cell in row[2:])
 
 
@@ -57,6 +54,7 @@ def test_the_command_prints_a_row_of_figures(monkeypatch, capsys):
     [
         ("scaling --models mlp", "leave out --models"),
         ("time --rounds 3", "at least 4"),
+        ("fit --seconds 1", "leave out --seconds"),
         ("memory --seconds 1", "times nothing"),
     ],
 )
