@@ -1,9 +1,10 @@
 """Linear algebra on lists of tensors, one for each weight. An entry may be sparse `Rows`."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import keras
 
@@ -15,7 +16,11 @@ Vector: TypeAlias = Sequence[Part]
 
 
 def dtype_of(tensor: Tensor) -> str:
-    return keras.backend.standardize_dtype(tensor.dtype)
+    return _name_of(tensor.dtype)
+
+
+# An eager step asks hundreds of times.
+_name_of: Callable[[Any], str] = functools.lru_cache(typed=True)(keras.backend.standardize_dtype)
 
 
 def wide_dtype(tensors: Sequence[Tensor]) -> str:
@@ -62,13 +67,16 @@ def scaled(part: Part, factor: Tensor) -> Part:
     return mapped(multiply, part)
 
 
-def squared(part: Part) -> Part:
-    return mapped(lambda values: values * values, part)
-
-
 def blended(old: Tensor, part: Part, weight: Tensor) -> Tensor:
     """A moving average after it has taken in `part` with this weight."""
     return added(scaled(old, 1 - weight), scaled(part, weight))
+
+
+def blended_square(old: Tensor, part: Part, weight: Tensor) -> Tensor:
+    """The same for the square of `part`."""
+    # Not weight × g², for which XLA would store the g² of the gradient's norm.
+    square = mapped(lambda values: values * backend.cast(weight, values.dtype) * values, part)
+    return added(scaled(old, 1 - weight), square)
 
 
 def over_root(part: Part, mean_square: Tensor, epsilon: Tensor) -> Part:
@@ -88,10 +96,11 @@ def entries(tensors: Sequence[Tensor]) -> int:
     return sum(math.prod(tensor.shape) for tensor in tensors)
 
 
-def moved(weights: Sequence[Tensor], direction: Vector, step_size: Tensor) -> list[Tensor]:
+def moved(weight: Tensor, part: Part, step_size: Tensor) -> Tensor:
     """w − α d."""
-    factor = -step_size
-    return [added(w, scaled(d, factor)) for w, d in zip(weights, direction, strict=True)]
+    if isinstance(part, Rows) or not dtype_of(weight) == dtype_of(part) == wide_dtype([part]):
+        return added(weight, scaled(part, -step_size))
+    return backend.plus_scaled(weight, part, backend.cast(-step_size, part.dtype))
 
 
 def squared_norm(vector: Vector, dtype: str) -> Tensor:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import keras
 
-from keras_adasgd.backend.types import Nesting, Tensor, Variable
+from keras_adasgd.backend.types import AdamKernel, Nesting, Tensor, Variable
 
 State = TypeVar("State")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -18,11 +18,11 @@ sqrt = jnp.sqrt
 stop_gradient = jax.lax.stop_gradient
 zeros_like = jnp.zeros_like
 cast = jnp.astype
-stack = jnp.stack
 reshape = jnp.reshape
 trace = jnp.trace
 concatenate = jnp.concatenate
 unstack = list
+fetched = list
 total = jnp.sum
 every = jnp.all
 where = jnp.where
@@ -31,6 +31,21 @@ minimum = jnp.minimum
 constant = jnp.asarray
 outside_graph = jax.ensure_compile_time_eval
 without_gradients = contextlib.nullcontext
+
+
+def packed(scalars: Sequence[Tensor], length: int) -> Tensor:
+    vector, places = jnp.zeros(length, scalars[0].dtype), jnp.arange(length)
+    for place, scalar in enumerate(scalars):
+        vector = jnp.where(places == place, scalar, vector)
+    return vector
+
+
+def placed(value: Tensor, like: Tensor) -> Tensor:
+    return value
+
+
+def plus_scaled(tensor: Tensor, other: Tensor, factor: Tensor) -> Tensor:
+    return tensor + other * factor
 
 
 def add_all(tensors: Sequence[Tensor]) -> Tensor:
@@ -87,6 +102,11 @@ def in_turn(make: Callable[[int], Tensor], count: int) -> Iterator[Tensor]:
     return map(make, range(count))
 
 
+def assign_in_turn(variables: Sequence[Variable], make_value: Callable[[int], Tensor]) -> None:
+    for index, variable in enumerate(variables):
+        variable.assign(make_value(index))
+
+
 def assign_if(
     condition: Tensor, variables: Sequence[Variable], make_value: Callable[[int], Tensor]
 ) -> None:
@@ -104,6 +124,10 @@ def assign_rarely(
         values = make_values()
     for variable, value in zip(variables, values, strict=True):
         variable.assign(value)
+
+
+def adam_kernel() -> AdamKernel | None:
+    return None
 
 
 def swapped(

@@ -13,7 +13,7 @@ import keras
 import tensorflow as tf
 from tensorflow.python.eager.context import context as _eager_context
 
-from keras_adasgd.backend.types import Nesting, Rows, Tensor, Variable
+from keras_adasgd.backend.types import AdamKernel, AdamStep, Nesting, Rows, Tensor, Variable
 
 State = TypeVar("State")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -26,7 +26,6 @@ zeros_like = tf.zeros_like
 cast = tf.cast
 reshape = tf.reshape
 trace = tf.linalg.trace
-stack = tf.stack
 unstack = tf.unstack
 total = tf.reduce_sum
 add_all = tf.add_n
@@ -34,7 +33,7 @@ every = tf.reduce_all
 
 # A context for work on the host, even while a step is being traced.
 outside_graph = tf.init_scope
-# A context in which nothing is recorded for differentiation.
+# A context in which nothing is recorded for differentiation, and NaN is no cause for a warning.
 without_gradients = contextlib.nullcontext
 
 
@@ -58,6 +57,34 @@ def minimum(a: Tensor, b: Tensor) -> Tensor:
 
 def constant(value: Any, dtype: Any) -> Tensor:
     return tf.constant(value, dtype)
+
+
+def fetched(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """Scalars and short vectors, in the form in which arithmetic and branches on them are cheapest.
+
+    On PyTorch that is a copy on the host, which waits for the device. So ask for all at once.
+    """
+    return list(tensors)
+
+
+def packed(scalars: Sequence[Tensor], length: int) -> Tensor:
+    """A vector that starts with these, and ends with zeros."""
+    if not _is_compiled():
+        return tf.stack([*scalars, *[tf.constant(0, scalars[0].dtype)] * (length - len(scalars))])
+    # XLA would give each part of a stack a kernel of its own. These choices make one.
+    vector, places = tf.zeros(length, scalars[0].dtype), tf.range(length)
+    for place, scalar in enumerate(scalars):
+        vector = tf.where(places == place, scalar, vector)
+    return vector
+
+
+def placed(value: Tensor, like: Tensor) -> Tensor:
+    """The way back from `fetched`, to the device of another tensor."""
+    return value
+
+
+def plus_scaled(tensor: Tensor, other: Tensor, factor: Tensor) -> Tensor:
+    return tensor + other * factor
 
 
 def sum_of_squares(tensor: Tensor) -> Tensor:
@@ -163,33 +190,98 @@ def in_turn(make: Callable[[int], Tensor], count: int) -> Iterator[Tensor]:
         yield previous[0]
 
 
+def assign_in_turn(variables: Sequence[Variable], make_value: Callable[[int], Tensor]) -> None:
+    for variable, value in zip(variables, in_turn(make_value, len(variables)), strict=True):
+        variable.assign(value)
+
+
 def assign_if(
     condition: Tensor, variables: Sequence[Variable], make_value: Callable[[int], Tensor]
 ) -> None:
     """Assign `make_value(index)` in turn if the condition holds. Else no bit changes."""
-
-    def assign(make: Callable[[int], Tensor]) -> None:
-        for variable, value in zip(variables, in_turn(make, len(variables)), strict=True):
-            variable.assign(value)
-
+    if not variables:
+        return
     if _may_branch():
-        tf.cond(condition, lambda: assign(make_value), lambda: None)
+        _branch(condition, lambda: assign_in_turn(variables, make_value))
     else:
-        assign(lambda index: tf.where(condition, make_value(index), read(variables[index])))
+        assign_in_turn(variables, lambda i: tf.where(condition, make_value(i), read(variables[i])))
 
 
 def assign_rarely(
     condition: Tensor, variables: Sequence[Variable], make_values: Callable[[], list[Tensor]]
 ) -> None:
     """Like `assign_if`, for values so costly that only a branch will do."""
-    values = tf.cond(condition, make_values, lambda: list(map(read, variables)))
+    values = _branch(condition, make_values, lambda: list(map(read, variables)))
     for variable, value in zip(variables, values, strict=True):
         variable.assign(value)
 
 
+def adam_kernel() -> AdamKernel | None:
+    """One that works in place, unless a compiler will fuse the plain formulas anyway."""
+    return _adam if _may_branch() and not tf.distribute.has_strategy() else None
+
+
+def _adam(step: AdamStep, step_size: Tensor, condition: Tensor) -> None:
+    def forget() -> None:
+        # The kernel computes v + (g² − v), in which a huge old v would round the new one away.
+        for slot in (*step.means, *step.mean_squares):
+            slot.assign(tf.zeros(slot.shape, slot.dtype))
+
+    @functools.cache
+    def scalars(dtype: tf.DType) -> list[Tensor]:
+        betas = 1 - step.first_weight, 1 - step.second_weight
+        rates = (1 - step.newest_share) * step_size, step.newest_share * step_size
+        return [tf.cast(value, dtype) for value in (0, *betas, *rates, step.epsilon)]
+
+    def take() -> None:
+        _branch(step.second_weight == 1, forget)
+        slots = zip(step.weights, step.means, step.mean_squares, strict=True)
+        for variables, g in zip(slots, step.gradients, strict=True):
+            w, m, v = (_native(variable).handle for variable in variables)
+            zero, beta1, beta2, of_mean, of_newest, epsilon = scalars(g.dtype)
+            shared = {"var": w, "grad": g, "epsilon": epsilon}
+            unbiased = {"beta1_power": zero, "beta2_power": zero}
+            tf.raw_ops.ResourceApplyAdam(
+                m=m, v=v, lr=of_mean, beta1=beta1, beta2=beta2, **unbiased, **shared
+            )
+            tf.raw_ops.ResourceApplyAdagradV2(accum=v, lr=of_newest, update_slots=False, **shared)
+
+    _branch(condition, take)
+
+
+def _branch(
+    condition: Tensor, then: Callable[[], Any], otherwise: Callable[[], Any] = lambda: None
+) -> Any:
+    with _kept_whole():
+        return tf.cond(condition, then, otherwise)
+
+
+@contextlib.contextmanager
+def _kept_whole() -> Iterator[None]:
+    """Keeps a branch or a loop one operation, as it can be if there is only the CPU to run on.
+
+    TensorFlow would otherwise take it apart, and run the whole step with its slower scheduler.
+    """
+    accelerated = any(device.device_type != "CPU" for device in tf.config.get_visible_devices())
+    if tf.executing_eagerly() or accelerated or tf.distribute.has_strategy():
+        yield
+        return
+    graph = tf.compat.v1.get_default_graph()
+    earlier = len(graph.get_operations())
+    yield
+    for operation in graph.get_operations()[earlier:]:
+        if operation.type.endswith(("If", "While")):
+            no = tf.compat.v1.AttrValue(b=False)
+            operation._set_attr("_lower_using_switch_merge", no)  # noqa: SLF001
+
+
 def _may_branch() -> bool:
     """Replicas cannot meet inside a branch, and XLA does better to fuse a choice into an update."""
-    return replica_count() == 1 and tf.__internal__.get_enclosing_xla_context() is None
+    return replica_count() == 1 and not _is_compiled()
+
+
+def _is_compiled() -> bool:
+    return tf.__internal__.get_enclosing_xla_context() is not None
 
 
 @contextlib.contextmanager
@@ -261,7 +353,8 @@ def while_loop(
         return tf.while_loop(keep_going, lambda current: (step(current),), (start,))[0]
 
     if replica_count() == 1:
-        return loop(advance, state)
+        with _kept_whole():
+            return loop(advance, state)
 
     # Replicas cannot meet inside a loop of their own, so one loop runs them all.
     def loop_over_replicas(strategy: tf.distribute.Strategy, advances: Any, starts: Any) -> State:

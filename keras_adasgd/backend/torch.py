@@ -5,43 +5,45 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import keras
+import numpy as np
 import torch
 
-from keras_adasgd.backend.types import Nesting, Tensor, Variable
+from keras_adasgd.backend import torch_scalars
+from keras_adasgd.backend.types import AdamKernel, AdamStep, Nesting, Tensor, Variable
 
 State = TypeVar("State")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-isfinite = torch.isfinite
-sqrt = torch.sqrt
+cast = torch_scalars.cast
+constant = torch_scalars.constant
+fetched = torch_scalars.fetched
+isfinite = torch_scalars.isfinite
+maximum = torch_scalars.maximum
+minimum = torch_scalars.minimum
+packed = torch_scalars.packed
+placed = torch_scalars.placed
+sqrt = torch_scalars.sqrt
+where = torch_scalars.where
+zeros_like = torch_scalars.zeros_like
+
 stop_gradient = torch.detach
-zeros_like = torch.zeros_like
 reshape = torch.reshape
 trace = torch.trace
-stack = torch.stack
 concatenate = torch.cat
-unstack = torch.unbind
+unstack = list
 total = torch.sum
 every = torch.all
-where = torch.where
 outside_graph = contextlib.nullcontext
-without_gradients = torch.no_grad
 
 
-def cast(tensor: Tensor, dtype: Any) -> Tensor:
-    return tensor.to(getattr(torch, dtype) if isinstance(dtype, str) else dtype)
+@contextlib.contextmanager
+def without_gradients() -> Iterator[None]:
+    with torch.no_grad(), np.errstate(all="ignore"):
+        yield
 
 
-def maximum(a: Tensor, b: Tensor) -> Tensor:
-    return torch.clamp(a, min=b) if torch.is_tensor(a) else torch.clamp(b, min=a)
-
-
-def minimum(a: Tensor, b: Tensor) -> Tensor:
-    return torch.clamp(a, max=b) if torch.is_tensor(a) else torch.clamp(b, max=a)
-
-
-def constant(value: Any, dtype: Any) -> Tensor:
-    return keras.ops.convert_to_tensor(value, keras.backend.standardize_dtype(dtype))
+def plus_scaled(tensor: Tensor, other: Tensor, factor: Tensor) -> Tensor:
+    return torch.add(tensor, other, alpha=float(factor))
 
 
 def add_all(tensors: Sequence[Tensor]) -> Tensor:
@@ -104,12 +106,16 @@ def in_turn(make: Callable[[int], Tensor], count: int) -> Iterator[Tensor]:
     return map(make, range(count))
 
 
+def assign_in_turn(variables: Sequence[Variable], make_value: Callable[[int], Tensor]) -> None:
+    for index, variable in enumerate(variables):
+        variable.assign(make_value(index))
+
+
 def assign_if(
     condition: Tensor, variables: Sequence[Variable], make_value: Callable[[int], Tensor]
 ) -> None:
     if condition:
-        for index, variable in enumerate(variables):
-            variable.assign(make_value(index))
+        assign_in_turn(variables, make_value)
 
 
 def assign_rarely(
@@ -118,6 +124,24 @@ def assign_rarely(
     if condition:
         for variable, value in zip(variables, make_values(), strict=True):
             variable.assign(value)
+
+
+def adam_kernel() -> AdamKernel | None:
+    return _adam
+
+
+def _adam(step: AdamStep, step_size: Tensor, condition: Tensor) -> None:
+    if not condition:
+        return
+    w, m, v = (list(map(read, group)) for group in (step.weights, step.means, step.mean_squares))
+    g, second_weight = list(step.gradients), float(step.second_weight)
+    torch._foreach_lerp_(m, g, float(step.first_weight))
+    torch._foreach_mul_(v, 1 - second_weight)
+    torch._foreach_addcmul_(v, g, g, second_weight)
+    roots = torch._foreach_sqrt(v)
+    torch._foreach_add_(roots, float(step.epsilon))
+    for part, share in ((m, 1 - step.newest_share), (g, step.newest_share)):
+        torch._foreach_addcdiv_(w, part, roots, -share * float(step_size))
 
 
 @contextlib.contextmanager

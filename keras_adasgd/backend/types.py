@@ -2,8 +2,9 @@
 
 import abc
 import enum
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 Tensor: TypeAlias = Any
 # A `keras.Variable`, or a `tf.Variable` on TensorFlow.
@@ -18,6 +19,27 @@ class Nesting(enum.Enum):
     CONTROL_FLOW = enum.auto()
     # A `tf.function`, whose trace will be reused without running its Python again.
     FUNCTION = enum.auto()
+
+
+class AdamStep(NamedTuple):
+    """Adam's step on dense weights of their slots' dtype, for a kernel that works in place.
+
+    m ← m + first_weight (g − m)        v ← v + second_weight (g² − v)
+    w ← w − step_size ((1 − newest_share) m + newest_share g) / (√v + epsilon)
+    """
+
+    weights: Sequence[Variable]
+    means: Sequence[Variable]
+    mean_squares: Sequence[Variable]
+    gradients: Sequence[Tensor]
+    first_weight: Tensor
+    second_weight: Tensor
+    newest_share: float
+    epsilon: Tensor
+
+
+# Takes the step at a step size, if a condition holds. Its arguments are the three, in that order.
+AdamKernel: TypeAlias = Callable[[AdamStep, Tensor, Tensor], None]
 
 
 @dataclass(frozen=True)

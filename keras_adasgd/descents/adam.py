@@ -1,6 +1,7 @@
 """Adam's moments."""
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -44,29 +45,54 @@ class Adam(Descent):
         means = [self._means[slot] for slot in gradient.slots]
         mean_squares = [self._mean_squares[slot] for slot in gradient.slots]
         parts = [vectors.mapped(vectors.widened, part) for part in gradient.parts]
-
-        def new(index: int) -> Tensor:
-            if index < len(parts):
-                return vectors.blended(backend.read(means[index]), parts[index], gradient.share)
-            index -= len(parts)
-            old, square = backend.read(mean_squares[index]), vectors.squared(parts[index])
-            return vectors.blended(old, square, scalings[index].weight)
-
-        backend.assign_if(gradient.usable, [*means, *mean_squares], new)
         epsilon = moments.epsilon(gradient.typical_squared_norm, vectors.entries(means))
-        return _Moments(parts, means, mean_squares, scalings, epsilon)
+        heading = _Moments(gradient._replace(parts=parts), means, mean_squares, scalings, epsilon)
+        heading.take_in()
+        return heading
 
 
 @dataclass(frozen=True)
 class _Moments(Heading):
-    gradients: vectors.Vector
+    gradient: Gradient
     means: Sequence[Variable]
     mean_squares: Sequence[Variable]
     scalings: Sequence[Scaling]
     epsilon: Tensor
 
+    @functools.cached_property
+    def _fused(self) -> dict[int, Variable]:
+        """The targets whose moments wait for the kernel that moves them, by index."""
+        if backend.adam_kernel() is None:
+            return {}
+        return {
+            index: target
+            for index, target in enumerate(self.gradient.targets)
+            if target is not None
+            and self.scalings[index].metric is vectors.over_root
+            and not isinstance(part := self.gradient.parts[index], backend.Rows)
+            and vectors.dtype_of(target) == vectors.dtype_of(part)
+        }
+
+    def take_in(self) -> None:
+        parts = self.gradient.parts
+        others = [index for index in range(len(parts)) if index not in self._fused]
+
+        def new(place: int) -> Tensor:
+            index = others[place % len(others)]
+            if place >= len(others):
+                return self._next_mean_square(index, backend.read)
+            old = backend.read(self.means[index])
+            return vectors.blended(old, parts[index], self.gradient.share)
+
+        slots = [kind[index] for kind in (self.means, self.mean_squares) for index in others]
+        backend.assign_if(self.gradient.usable, slots, new)
+
     def direction(self, index: int, read: Read = backend.read) -> vectors.Part:
-        return self._in_metric(index, self.gradients[index], read)
+        if index in self._fused:
+            mean_square = self._next_mean_square(index, read)
+        else:
+            mean_square = read(self.mean_squares[index])
+        return self.scalings[index].metric(self.gradient.parts[index], mean_square, self.epsilon)
 
     def changes(self, step_size: Tensor) -> Callable[[int], vectors.Part]:
         of_mean, of_newest = (
@@ -76,11 +102,28 @@ class _Moments(Heading):
         def change(index: int) -> vectors.Part:
             pull = vectors.added(
                 vectors.scaled(backend.read(self.means[index]), of_mean),
-                vectors.scaled(self.gradients[index], of_newest),
+                vectors.scaled(self.gradient.parts[index], of_newest),
             )
-            return self._in_metric(index, pull, backend.read)
+            mean_square = backend.read(self.mean_squares[index])
+            return self.scalings[index].metric(pull, mean_square, self.epsilon)
 
         return change
 
-    def _in_metric(self, index: int, part: vectors.Part, read: Read) -> vectors.Part:
-        return self.scalings[index].metric(part, read(self.mean_squares[index]), self.epsilon)
+    def move_in_place(self, step_size: Tensor) -> Collection[int]:
+        if self._fused and (kernel := backend.adam_kernel()):
+            step = backend.AdamStep(
+                weights=list(self._fused.values()),
+                means=[self.means[index] for index in self._fused],
+                mean_squares=[self.mean_squares[index] for index in self._fused],
+                gradients=[self.gradient.parts[index] for index in self._fused],
+                first_weight=self.gradient.share,
+                second_weight=self.scalings[min(self._fused)].weight,
+                newest_share=moments.NEWEST_SHARE,
+                epsilon=self.epsilon,
+            )
+            kernel(step, step_size, self.gradient.usable)
+        return self._fused
+
+    def _next_mean_square(self, index: int, read: Read) -> Tensor:
+        old, part = read(self.mean_squares[index]), self.gradient.parts[index]
+        return vectors.blended_square(old, part, self.scalings[index].weight)

@@ -1,7 +1,7 @@
 """What a descent is given, and what it answers."""
 
 import abc
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple, Protocol, TypeAlias
 
 import keras
@@ -36,6 +36,8 @@ class Gradient(NamedTuple):
         share: The weight that momentum should give it. 1 means to forget all before it.
         age: The gradients before this one that are of the same scale.
         typical_squared_norm: That scale, for an ε that is independent of the loss's.
+        targets: If given, the step ends with `Heading.move_in_place`. For each part the variable
+            that needs nothing but its change added, or None.
     """
 
     parts: vectors.Vector
@@ -44,6 +46,7 @@ class Gradient(NamedTuple):
     share: Tensor
     age: Tensor
     typical_squared_norm: Tensor
+    targets: Sequence[Variable | None] = ()
 
 
 class Heading(abc.ABC):
@@ -60,6 +63,10 @@ class Heading(abc.ABC):
     def changes(self, step_size: Tensor) -> Callable[[int], vectors.Part]:
         """What a step of this size adds to each weight: −α P g, unless there is momentum."""
         return lambda index: vectors.scaled(self.direction(index), -step_size)
+
+    def move_in_place(self, step_size: Tensor) -> Collection[int]:
+        """Step those of the targets for which there is a fused kernel, and give their indices."""
+        return ()
 
 
 class Descent(abc.ABC):

@@ -18,11 +18,19 @@ ONE_IN, FEWEST, MOST = 16, 32, 4096
 
 
 class Sample(NamedTuple):
-    """The sampled entries of all weights and of their gradient, and the kernels' size."""
+    """The sampled entries of all weights and of their gradient g.
+
+    Attributes:
+        size: The kernels' root mean square.
+        pull: ⟨g, w₀ − w⟩.
+        total: ‖s + g‖₁.
+    """
 
     weights: Tensor
     gradient: Tensor
     size: Tensor
+    pull: Tensor
+    total: Tensor
 
 
 class Odometer:
@@ -38,6 +46,7 @@ class Odometer:
         self._start = store.vector(sum(self._counts), "start_sample")
         self._total = store.vector(sum(self._counts), "gradient_sum_sample")
         self._last = store.vector(sum(self._counts), "last_gradient_sample")
+        self._constants: dict[tuple[int, ...], tuple[Tensor, Tensor]] = {}
 
     def sample(
         self, slots: Sequence[int], weights: Sequence[Tensor], gradients: vectors.Vector
@@ -54,30 +63,43 @@ class Odometer:
             else:
                 of_gradients.append(backend.cast(vectors.every_nth(gradient, step, weight), dtype))
         sampled = backend.concatenate(of_weights)
+        in_size, in_gradient = self._factors(tuple(slots), sampled)
+        gradient = in_gradient * backend.concatenate(of_gradients)
+        return Sample(
+            sampled,
+            gradient,
+            size=backend.sqrt(backend.total(in_size * sampled * sampled)),
+            pull=backend.total(gradient * (backend.read(self._start) - sampled)),
+            total=backend.total(abs(backend.read(self._total) + gradient)),
+        )
 
+    def advance(self, sample: Sample, anew: Tensor, carry: Tensor, usable: Tensor) -> None:
+        """Set s ← carry × (s + g). To start `anew` is to set w₀ ← w and s ← 0 before that."""
+        start, total = backend.read(self._start), backend.read(self._total)
+        self._start.assign(backend.where(usable & anew, sample.weights, start))
+        carried = (backend.where(anew, 0, total) + sample.gradient) * carry
+        self._total.assign(backend.where(usable, carried, total))
+
+    def turn(self, sample: Sample) -> tuple[Tensor, Tensor]:
+        """g/‖g‖, and its cosine with the last one that was kept, or 0 if one of them is zero."""
+        norm = backend.sqrt(backend.sum_of_squares(sample.gradient))
+        unit = backend.where(norm > 0, sample.gradient / norm, 0)
+        return unit, backend.total(unit * backend.read(self._last))
+
+    def keep(self, unit: Tensor, usable: Tensor) -> None:
+        self._last.assign(backend.where(usable, unit, backend.read(self._last)))
+
+    def _factors(self, slots: tuple[int, ...], sampled: Tensor) -> tuple[Tensor, Tensor]:
+        """Each sampled entry's weight in the mean square of the kernels, and in a sum over all."""
+        if slots in self._constants:
+            return self._constants[slots]
         # Biases and the scales of normalizations say nothing about the size of a layer's weights.
         counted = [slot for slot in slots if len(self._variables[slot].shape) > 1] or slots
         shares = self._shares * np.isin(range(len(self._shares)), counted)
-        mean_square = backend.total(self._spread(shares / (shares @ self._counts)) * sampled**2)
-        gradient = self._spread(self._shares) * backend.concatenate(of_gradients)
-        return Sample(sampled, gradient, backend.sqrt(mean_square))
-
-    def advance(self, sample: Sample, carry: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
-        """Set s ← carry × s + g, and w₀ ← w if `carry` is 0. Returns ⟨g, w₀ − w⟩ and ‖s‖₁."""
-        old_start, old_total = backend.read(self._start), backend.read(self._total)
-        start = backend.where(usable & (carry == 0), sample.weights, old_start)
-        total = backend.where(usable, carry * old_total + sample.gradient, old_total)
-        self._start.assign(start)
-        self._total.assign(total)
-        return backend.total(sample.gradient * (start - sample.weights)), backend.total(abs(total))
-
-    def turn(self, sample: Sample, usable: Tensor) -> Tensor:
-        """The cosine between this gradient and the one before, or 0 if one of them is zero."""
-        last, norm = backend.read(self._last), backend.sqrt(backend.sum_of_squares(sample.gradient))
-        unit = backend.where(norm > 0, sample.gradient / norm, 0)
-        cosine = backend.total(unit * last)
-        self._last.assign(backend.where(usable, unit, last))
-        return cosine
+        factors = self._spread(shares / (shares @ self._counts)), self._spread(self._shares)
+        if backend.is_on_host(sampled):  # A compiled step keeps them itself.
+            self._constants = {slots: factors}
+        return factors
 
     def _spread(self, per_weight: np.ndarray) -> Tensor:
         return backend.constant(np.repeat(per_weight, self._counts), self._start.dtype)

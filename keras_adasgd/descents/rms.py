@@ -25,7 +25,7 @@ class RootMeanSquare(Descent):
 
         def one(slot: Variable, part: vectors.Part) -> tuple[Tensor, vectors.Part]:
             part = vectors.mapped(vectors.widened, part)
-            new = vectors.blended(backend.read(slot), vectors.squared(part), weight)
+            new = vectors.blended_square(backend.read(slot), part, weight)
             return new, vectors.over_root(part, new, epsilon)
 
         mean_squares, directions = zip(*map(one, slots, gradient.parts), strict=True)

@@ -4,7 +4,7 @@ docs/adasoap.md says where this departs from theirs, and why.
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 from keras_adasgd import backend, vectors
@@ -82,3 +82,6 @@ class _Rotated(Heading):
     def changes(self, step_size: Tensor) -> Callable[[int], vectors.Part]:
         change = self.inner.changes(step_size)
         return lambda index: self.frames[index].leave(change(index))
+
+    def move_in_place(self, step_size: Tensor) -> Collection[int]:
+        return self.inner.move_in_place(step_size)

@@ -85,9 +85,8 @@ class GivenGradients(Evidence):
         bound = [variable for variable in self.variables if variable.constraint is not None]
         if bound:
             is_zero = vectors.squared_norm(self.gradients, self.dtype) == 0
-            backend.assign_if(
-                is_zero & ~usable, bound, lambda i: bound[i].constraint(backend.read(bound[i]))
-            )
+            due = backend.where(usable, ~usable, is_zero)  # PyTorch then seldom has to read it.
+            backend.assign_if(due, bound, lambda i: bound[i].constraint(backend.read(bound[i])))
 
 
 def with_gradients(

@@ -51,6 +51,7 @@ class Line:
     """The batch's loss along a direction, bent by the variables' constraints.
 
     Args:
+        loss: `batch.loss`, fetched.
         gradients: Those of the loss with its penalty, if that is given.
         penalty: A function of the weights to add to the loss.
         rounding: The loss's relative rounding error as trials have shown it, if that is known.
@@ -59,6 +60,7 @@ class Line:
     def __init__(
         self,
         batch: BatchLoss,
+        loss: Tensor,
         direction: Direction,
         gradients: vectors.Vector | None = None,
         penalty: Callable[[Sequence[Tensor]], Tensor] | None = None,
@@ -69,7 +71,7 @@ class Line:
         self._gradients = batch.gradients if gradients is None else gradients
         self._penalty = penalty
         self._constraints = [variable.constraint for variable in batch.variables]
-        self._loss = self._penalized(batch.loss, batch.weights)
+        (self._loss,) = backend.fetched([self._penalized(loss, batch.weights)])
         resolution = (
             batch.resolution if rounding is None else backend.maximum(rounding, batch.resolution)
         )
@@ -77,19 +79,28 @@ class Line:
 
     def trial(self, step_size: Tensor) -> tuple[Trial, Destination]:
         """Evaluate the batch after a step. Also returns the weights to keep if it is accepted."""
-        moved = vectors.moved(self._batch.weights, self._direction.parts, step_size)
-        destination = list(map(constrained, self._batch.variables, moved))
-        point, decrease, nominal_decrease = self._judged(destination, step_size)
-        trial = Trial(
-            step_size=step_size,
-            loss=self._loss,
-            trial_loss=self._penalized(self._batch.at(point), point),
-            decrease=decrease,
-            nominal_decrease=nominal_decrease,
-            tolerance=self._tolerance,
-        )
-        parts = self._direction.parts
-        return trial, Destination(self._batch.variables, destination.__getitem__, parts)
+        batch, parts = self._batch, self._direction.parts
+        destination = [
+            constrained(variable, vectors.moved(weight, part, step_size))
+            for variable, weight, part in zip(batch.variables, batch.weights, parts, strict=True)
+        ]
+        trial = self._evaluated(step_size, *self._judged(destination, step_size))
+        return trial, Destination(batch.variables, destination.__getitem__, parts)
+
+    def trial_in_place(self, step_size: Tensor, slots: Sequence[Variable]) -> Trial:
+        """The same with no further copy of the weights, if the slots hold the direction.
+
+        They are left holding the point that was tried. There must be no constraint.
+        """
+        weights, (parts, slope, squared_norm) = self._batch.weights, self._direction
+
+        def point(index: int) -> Tensor:
+            return vectors.moved(vectors.widened(weights[index]), parts[index], step_size)
+
+        backend.assign_in_turn(slots, point)
+        pairs = zip(slots, weights, strict=True)
+        tried = [backend.cast(backend.read(slot), weight.dtype) for slot, weight in pairs]
+        return self._evaluated(step_size, tried, step_size * slope, step_size * squared_norm)
 
     def search(
         self,
@@ -113,6 +124,13 @@ class Line:
 
         end = backend.while_loop(lambda state: state.running, advance, start)
         return search.result(end, start.candidate)
+
+    def _evaluated(
+        self, step_size: Tensor, point: list[Tensor], decrease: Tensor, nominal_decrease: Tensor
+    ) -> Trial:
+        trial_loss = self._penalized(self._batch.at(point), point)
+        measured = backend.fetched([trial_loss, decrease, nominal_decrease])
+        return Trial._make([step_size, self._loss, *measured, self._tolerance])
 
     def _penalized(self, loss: Tensor, weights: Sequence[Tensor]) -> Tensor:
         return loss if self._penalty is None else loss + self._penalty(weights)

@@ -19,6 +19,7 @@ from keras_adasgd.rules.bookkeeping.bounds import CEILING, FLOOR
 from keras_adasgd.step.drivers.base import Driver, Settings
 from keras_adasgd.step.engine import Engine
 from keras_adasgd.step.estimates import Estimates
+from keras_adasgd.step.ledger import Receipt
 
 
 class AdaptiveOptimizer(RestorableOptimizer):
@@ -111,9 +112,7 @@ class AdaptiveOptimizer(RestorableOptimizer):
             backend.check_distribution()
         self.build(variables)
         batch = GivenGradients(grads, variables, self.loss_scale_factor)
-        logs = self._engine.step(batch)
-        if backend.is_on_host(logs["learning_rate"]):
-            self._engine.report()
+        _report(self._engine, self._engine.step(batch))
 
     def stateless_apply(
         self, optimizer_variables: Any, grads: Any, trainable_variables: Any
@@ -197,7 +196,7 @@ def step_on_loss(
     function: Callable[[], tuple[Tensor, Any]],
     variables: Sequence[Variable],
     **options: Any,
-) -> tuple[BatchLoss, dict[str, Tensor]]:
+) -> tuple[BatchLoss, Receipt]:
     """Evaluate a `BatchLoss` at the loss scale of ours or of its wrapper, and step on it."""
     engine: Any = engine_of(optimizer)
     scaler = None if optimizer is engine.optimizer else optimizer
@@ -230,7 +229,11 @@ def minimize(
             optimizer.build(listed)
     policy = keras.config.dtype_policy()
     dtypes = [policy.compute_dtype] if policy.name.startswith("mixed") else []
-    batch, _ = step_on_loss(optimizer, function, listed, compute_dtypes=dtypes)
-    if backend.is_on_host(batch.loss):
-        engine.report()
+    batch, receipt = step_on_loss(optimizer, function, listed, compute_dtypes=dtypes)
+    _report(engine, receipt)
     return (batch.local_loss, batch.outputs) if has_aux else batch.local_loss
+
+
+def _report(engine: Engine, receipt: Receipt) -> None:
+    if backend.is_on_host(receipt.counts.used):
+        engine.report(receipt.counts)

@@ -10,11 +10,11 @@ from keras_adasgd import backend, keras_private, vectors
 from keras_adasgd.backend import Tensor, Variable
 from keras_adasgd.descents.base import Descent
 from keras_adasgd.objective.evidence import Evidence
-from keras_adasgd.rules.bookkeeping import override
+from keras_adasgd.rules.bookkeeping import health, override
 from keras_adasgd.step import accumulation, diagnosis, options
 from keras_adasgd.step.drivers.base import Driver, Step
 from keras_adasgd.step.estimates import Estimates
-from keras_adasgd.step.ledger import Entry, Ledger, Progress
+from keras_adasgd.step.ledger import Entry, Ledger, Progress, Receipt
 from keras_adasgd.step.record import Record, Store
 
 
@@ -41,34 +41,47 @@ class Engine:
 
     def step(
         self, batch: Evidence, scaler: keras.optimizers.LossScaleOptimizer | None = None
-    ) -> dict[str, Tensor]:
-        """Take one step, and return its logs.
+    ) -> Receipt:
+        """Take one step.
 
         Args:
             batch: A `BatchLoss`, which can be tried, or gradients alone.
             scaler: The wrapper whose scale the gradients were computed with.
         """
+        driver, ledger = self.driver, self.ledger
         with backend.without_gradients():
             slots = keras_private.slot_indices(self.optimizer, batch.variables)
-            entry = self.ledger.screen(
-                batch, is_scaled=scaler is not None, has_momentum=self.driver.has_momentum
+            pool = accumulation.pooled(self.optimizer, batch, ledger.run)
+            raw_norm = vectors.squared_norm(batch.gradients, batch.dtype)
+            clipped, squared_norm = self._clipped(batch, pool, raw_norm)
+            survey = driver.survey(batch, slots, clipped)
+
+            # All that the rules need of the tensors, at once.
+            questions = [squared_norm, *survey.scalars, *self.rule_record.cells()]
+            answers = iter(backend.fetched(questions + ledger.questions(batch, raw_norm)))
+            squared_norm = next(answers)
+            survey = survey._replace(scalars=[next(answers) for _ in survey.scalars])
+            state, books = self.rule_record.parsed(answers), ledger.books(answers)
+
+            entry = ledger.screen(
+                books, is_scaled=scaler is not None, has_momentum=driver.has_momentum
             )
             usable = entry.verdict.usable
             batch.commit_rewrites(usable)
-            pool = accumulation.pooled(self.optimizer, batch, usable, entry.progress.pooled)
-            step = self._describe(batch, slots, entry, pool)
+            pool.keep_if(usable)
+            step = self._describe(batch, slots, clipped, squared_norm, entry, pool.due)
 
-            state, gradient = self.driver.prepare(step, self.rule_record.read())
+            state, gradient = driver.prepare(step, state, survey)
             heading = self.descent.admit(gradient)
-            state, outcome, destination = self.driver.decide(step, state, gradient, heading)
+            state, outcome, destination = driver.decide(step, state, gradient, heading)
             destination.reach_if(outcome.used & ~outcome.rejected)
-            self.driver.recover(step, state)
+            driver.recover(step, state)
 
             batch.commit_effects(usable)
             self.rule_record.write(state, only_if=outcome.used)
-            logs = self.ledger.count(entry, pool, outcome)
+            receipt = ledger.count(entry, pool, outcome)
             self._finish(entry, scaler)
-            return logs
+            return receipt
 
     # On the host, between steps.
 
@@ -87,9 +100,15 @@ class Engine:
     def progress(self) -> Progress:
         return self.ledger.progress()
 
-    def report(self) -> None:
-        """Warn of whatever has gone wrong and has not been told yet."""
-        for kind, message in diagnosis.findings(self.ledger.health.read_on_host()):
+    def report(self, counts: health.State | None = None) -> None:
+        """Warn of whatever has gone wrong and has not been told yet.
+
+        Args:
+            counts: Those that an eager step has just left. They save PyTorch a wait for the device.
+        """
+        record = self.ledger.health
+        counts = record.read_on_host() if counts is None else record.as_numbers(counts)
+        for kind, message in diagnosis.findings(counts):
             if kind not in self._reported:
                 self._reported.add(kind)
                 name = type(self.optimizer).__name__
@@ -101,29 +120,40 @@ class Engine:
             described = self.driver.describe(self.rule_record.read_on_host())
         return self.ledger.estimates(**described)
 
-    def _describe(
-        self, batch: Evidence, slots: Sequence[int], entry: Entry, pool: accumulation.Pool
-    ) -> Step:
-        optimizer, settings = self.optimizer, self.driver.settings
-        squared_norm, usable = entry.squared_norm, entry.verdict.usable & pool.due
+    def _clipped(
+        self, batch: Evidence, pool: accumulation.Pool, squared_norm: Tensor
+    ) -> tuple[vectors.Vector, Tensor]:
         if pool.gradients is not batch.gradients:
             squared_norm = vectors.squared_norm(pool.gradients, batch.dtype)
-        clipped, squared_norm = options.clipped(optimizer, pool.gradients, squared_norm)
+        return options.clipped(self.optimizer, pool.gradients, squared_norm)
+
+    def _describe(
+        self,
+        batch: Evidence,
+        slots: Sequence[int],
+        clipped: vectors.Vector,
+        squared_norm: Tensor,
+        entry: Entry,
+        due: Tensor,
+    ) -> Step:
+        optimizer, settings, books = self.optimizer, self.driver.settings, entry.books
+        usable = entry.verdict.usable & due
         return Step(
             batch=batch,
             slots=slots,
             clipped=clipped,
             squared_norm=squared_norm,
+            loss=books.loss,
             decays=options.decays(optimizer, batch.variables),
             usable=usable,
             restart=entry.restart & usable,
             trapped=entry.verdict.trapped,
-            position=entry.progress.position,
-            length=backend.cast(settings.plan.length(entry.progress), batch.dtype),
+            position=books.progress.position,
+            length=backend.cast(settings.plan.length(books.progress), batch.dtype),
             local=entry.local,
-            written=override.was_written(entry.outside, entry.rate),
+            written=override.was_written(books.outside, books.rate),
             honoured=lambda own: override.step_size(
-                entry.outside, entry.rate, own, settings.bounds
+                books.outside, books.rate, own, settings.bounds
             ),
         )
 
@@ -131,13 +161,14 @@ class Engine:
         """What Keras's optimizers do after an update: averages, `iterations`, the loss scale."""
         optimizer = self.optimizer
         counter = keras_private.batch_counter(optimizer)
-        batches = backend.snapshot(counter)
+        batches = entry.books.batches
         iterations = batches // size if (size := optimizer.gradient_accumulation_steps) else batches
         if (overwritten := options.average_weights(optimizer, iterations)) is not None:
             state = self.driver.after_overwrite(self.rule_record.read(), overwritten)
             self.rule_record.write(state)
         # As under Keras's own optimizers, an overflow is not an iteration.
-        counter.assign(backend.where(entry.overflow, batches, batches + 1))
+        counted = backend.where(entry.overflow, batches, batches + 1)
+        counter.assign(backend.placed(counted, backend.read(counter)))
         if scaler is not None:
             finite = ~entry.verdict.non_finite
             options.adjust_loss_scale(scaler, overflow=entry.overflow, finite=finite)

@@ -1,12 +1,13 @@
 """The records that every rule needs, from a batch's screening to its count."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import keras
 import numpy as np
 
-from keras_adasgd import backend, vectors
+from keras_adasgd import backend, keras_private
 from keras_adasgd.backend import Tensor
 from keras_adasgd.objective.evidence import Evidence
 from keras_adasgd.rules.bookkeeping import health, override, run, screening
@@ -16,24 +17,46 @@ from keras_adasgd.step.estimates import Estimates
 from keras_adasgd.step.record import Record
 
 
+class Books(NamedTuple):
+    """The records before a step, and what was measured of its batch.
+
+    Attributes:
+        outside: With `rate`, the value of `learning_rate`, what the user has written.
+        batches: Keras's count of them.
+    """
+
+    progress: run.State
+    counts: health.State
+    peaks: screening.State
+    outside: override.State
+    rate: Tensor
+    batches: Tensor
+    loss: Tensor
+    squared_norm: Tensor
+    statistics_change: Tensor
+    weightless: Tensor
+
+
 class Entry(NamedTuple):
     """What is known of a step before any rule has seen it.
 
     Attributes:
-        squared_norm: Of the gradient, before clipping.
         overflow: The loss scale, not the batch, made the gradient infinite.
         restart: The next usable batch starts the estimates anew.
-        outside: With `rate`, the value of `learning_rate`, what the user has written.
     """
 
+    books: Books
     verdict: screening.Verdict
-    squared_norm: Tensor
     overflow: Tensor
-    progress: run.State
     restart: Tensor
     local: Tensor
-    outside: override.State
-    rate: Tensor
+
+
+class Receipt(NamedTuple):
+    """A step's logs, and the counts that it left."""
+
+    logs: dict[str, Tensor]
+    counts: health.State
 
 
 class Progress(NamedTuple):
@@ -68,46 +91,56 @@ class Ledger:
 
     # Within a step.
 
-    def screen(self, batch: Evidence, *, is_scaled: bool, has_momentum: bool) -> Entry:
-        progress = self.run.read()
-        squared_norm = vectors.squared_norm(batch.gradients, batch.dtype)
+    def questions(self, batch: Evidence, squared_norm: Tensor) -> list[Tensor]:
+        """What `books` needs to have fetched. The norm is the gradient's, before clipping."""
+        records = self.run, self.health, self._screening, self._override
+        variables = self._optimizer.learning_rate, keras_private.batch_counter(self._optimizer)
+        no = backend.constant(False, "bool")
+        return [
+            *(vector for record in records for vector in record.cells()),
+            *map(backend.read, variables),
+            *(batch.loss, squared_norm, batch.statistics_change),
+            no if batch.weightless is None else batch.weightless,
+        ]
+
+    def books(self, answers: Iterator[Tensor]) -> Books:
+        records = self.run, self.health, self._screening, self._override
+        books = Books._make([*(record.parsed(answers) for record in records), *answers])
+        return books._replace(rate=backend.cast(books.rate, books.loss.dtype))
+
+    def screen(self, books: Books, *, is_scaled: bool, has_momentum: bool) -> Entry:
+        progress, squared_norm = books.progress, books.squared_norm
         # Momentum moves on without a gradient, once there is some.
-        empty = (squared_norm == 0) & (progress.restart | (not has_momentum))
-        if batch.weightless is not None:
-            empty = empty | batch.weightless
-        signals = screening.Signals(batch.loss, squared_norm, batch.statistics_change, empty)
-        state, verdict = screening.screen(self._screening.read(), signals)
+        empty = (squared_norm == 0) & (progress.restart | (not has_momentum)) | books.weightless
+        signals = screening.Signals(books.loss, squared_norm, books.statistics_change, empty)
+        state, verdict = screening.screen(books.peaks, signals)
         self._screening.write(state)
         return Entry(
+            books=books,
             verdict=verdict,
-            squared_norm=squared_norm,
-            overflow=verdict.non_finite & backend.isfinite(batch.loss) & is_scaled,
-            progress=progress,
+            overflow=verdict.non_finite & backend.isfinite(books.loss) & is_scaled,
             restart=progress.restart | verdict.new_scale,
             local=self._settings.plan.is_local(progress),
-            outside=self._override.read(),
-            rate=backend.cast(backend.snapshot(self._optimizer.learning_rate), batch.dtype),
         )
 
-    def count(self, entry: Entry, pool: Pool, outcome: health.Outcome) -> dict[str, Tensor]:
-        """Close the step, and return its logs."""
+    def count(self, entry: Entry, pool: Pool, outcome: health.Outcome) -> Receipt:
+        """Close the step."""
         bounds = self._settings.bounds
         next_rate = self._publish(entry, outcome)
         # Falling to the floor is what the local phase is for, and equal bounds ask for it.
         at_floor = (outcome.next_step_size == bounds.lower) & ~entry.local
         at_floor = at_floor & (bounds.lower < bounds.upper)
-        self.health.write(
-            health.advance(
-                self.health.read(),
-                entry.verdict,
-                outcome,
-                overflow=entry.overflow,
-                at_floor=at_floor,
-                pooled=entry.verdict.usable & ~pool.due,
-            )
+        counts = health.advance(
+            entry.books.counts,
+            entry.verdict,
+            outcome,
+            overflow=entry.overflow,
+            at_floor=at_floor,
+            pooled=entry.verdict.usable & ~pool.due,
         )
+        self.health.write(counts)
         progress = run.advance(
-            entry.progress._replace(pooled=pool.count),
+            entry.books.progress._replace(pooled=pool.count_after(entry.verdict.usable)),
             due=pool.due,
             used=outcome.used,
             rejected=outcome.used & outcome.rejected,
@@ -117,15 +150,15 @@ class Ledger:
         self.run.write(progress)
         rejections = backend.cast(progress.epoch_rejections, "float32")
         rejection_rate = rejections / backend.cast(progress.epoch_steps, "float32")
-        return {"learning_rate": next_rate, "rejection_rate": rejection_rate}
+        return Receipt({"learning_rate": next_rate, "rejection_rate": rejection_rate}, counts)
 
     def _publish(self, entry: Entry, outcome: health.Outcome) -> Tensor:
         """Write the next step's size to `learning_rate`, and return it."""
-        variable = self._optimizer.learning_rate
-        multiplier = override.multiplier(entry.outside, entry.rate, outcome.step_size)
+        variable, books = self._optimizer.learning_rate, entry.books
+        multiplier = override.multiplier(books.outside, books.rate, outcome.step_size)
         next_rate = self._settings.bounds.clip(multiplier * outcome.next_step_size)
-        stored = backend.cast(backend.where(outcome.used, next_rate, entry.rate), variable.dtype)
-        variable.assign(stored)
+        stored = backend.cast(backend.where(outcome.used, next_rate, books.rate), variable.dtype)
+        variable.assign(backend.placed(stored, backend.read(variable)))
         self._override.write(override.State(multiplier, stored), only_if=outcome.used)
         return stored
 

@@ -1,6 +1,6 @@
 """Keeps state in optimizer variables: slots, and records of scalars in a layout that can grow."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Generic, TypeVar
 
 import keras
@@ -67,23 +67,26 @@ class Record(Generic[Fields]):
                 )
                 self._vectors.append((variable, places))
 
-    def read(self) -> Fields:
-        """The fields as tensors."""
+    def cells(self) -> list[Tensor]:
+        return [backend.read(variable) for variable, _ in self._vectors]
+
+    def parsed(self, cells: Iterator[Tensor]) -> Fields:
+        """The fields as scalars, from the next of these vectors, which `backend.fetched` gave."""
         fields: list[Tensor] = [None] * len(self._kinds)
-        for variable, places in self._vectors:
-            cells = backend.unstack(backend.snapshot(variable)[: len(places)])
-            for place, cell in zip(places, cells, strict=True):
+        for (_, places), vector in zip(self._vectors, cells, strict=False):
+            for place, cell in zip(places, backend.unstack(vector[: len(places)]), strict=True):
                 fields[place] = cell != 0 if self._kinds[place] is bool else cell
         return self._type(*fields)
 
+    def read(self) -> Fields:
+        return self.parsed(iter(backend.fetched(self.cells())))
+
     def write(self, fields: Fields, only_if: Tensor | None = None) -> None:
         for variable, places in self._vectors:
-            cells = [backend.cast(fields[place], variable.dtype) for place in places]
-            spare = [backend.constant(0, variable.dtype)] * (CELLS - len(cells))
-            vector = backend.stack(cells + spare)
-            if only_if is not None:
-                vector = backend.where(only_if, vector, backend.read(variable))
-            variable.assign(vector)
+            dtype, old = variable.dtype, backend.read(variable)
+            cells = [backend.cast(fields[place], dtype) for place in places]
+            vector = backend.placed(backend.packed(cells, CELLS), old)
+            variable.assign(vector if only_if is None else backend.where(only_if, vector, old))
 
     def read_on_host(self) -> Fields:
         """The fields as Python numbers."""
@@ -92,6 +95,9 @@ class Record(Generic[Fields]):
             for place, cell in zip(places, variable.numpy(), strict=False):
                 fields[place] = self._kinds[place](cell)
         return self._type(*fields)
+
+    def as_numbers(self, fields: Fields) -> Fields:
+        return self._type(*(kind(field) for kind, field in zip(self._kinds, fields, strict=True)))
 
     def write_on_host(self, fields: Fields) -> None:
         for variable, places in self._vectors:

@@ -82,7 +82,7 @@ def _step(model: keras.Model, data: Any) -> dict[str, Tensor]:
 
     layers = keras_private.all_layers(model)
     share, weightless = _weigh(size, sample_weight)
-    batch, step_logs = step_on_loss(
+    batch, receipt = step_on_loss(
         model.optimizer,
         forward,
         variables,
@@ -97,7 +97,7 @@ def _step(model: keras.Model, data: Any) -> dict[str, Tensor]:
         logs = _update_metrics(model, batch.local_loss, size, (x, y, batch.outputs, sample_weight))
     finite = backend.isfinite(batch.loss)
     effects.commit(scope.effects.values(), usable=finite, finite_loss=finite)
-    return {**logs, **step_logs}
+    return {**logs, **receipt.logs}
 
 
 def _holds_weights(layer: keras.Layer) -> bool:

@@ -33,11 +33,12 @@ def test_it_estimates_the_full_products_and_the_size_of_the_kernels():
     weights = [keras.Variable(value, dtype="float32") for value in (kernel, scale)]
     gradients = [generator.random(w.shape, "float32") for w in weights]
     odometer = Odometer(Store(keras.optimizers.SGD(), weights))
-    for carry, moved in ((0, 0), (1, 0.5)):
+    for moved in (0, 0.5):
         now = [backend.read(w) - moved for w in weights]
         sample = odometer.sample([0, 1], now, list(map(ops.convert_to_tensor, gradients)))
-        flags = backend.constant(carry, "float32"), backend.constant(True, "bool")
-        pull, total = odometer.advance(sample, *flags)
+        anew, usable = (backend.constant(flag, "bool") for flag in (not moved, True))
+        odometer.advance(sample, anew, backend.constant(0.5, "float32"), usable)
         assert moved or float(sample.size) == pytest.approx(0.1, rel=0.03)
     whole = sum(gradient.sum() for gradient in gradients)
-    assert (float(pull), float(total)) == pytest.approx((0.5 * whole, 2 * whole), rel=0.03)
+    assert float(sample.pull) == pytest.approx(0.5 * whole, rel=0.03)
+    assert float(sample.total) == pytest.approx(1.5 * whole, rel=0.03)

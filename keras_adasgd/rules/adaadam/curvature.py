@@ -9,6 +9,7 @@ from keras_adasgd.backend import Tensor, where
 from keras_adasgd.rules.adaadam import moments, pacing
 from keras_adasgd.rules.adaadam.state import State
 from keras_adasgd.rules.bookkeeping.bounds import Bounds
+from keras_adasgd.rules.paper.search import Found
 from keras_adasgd.rules.paper.smoothing import observation_weight, smooth
 from keras_adasgd.rules.paper.trial import Trial
 
@@ -43,6 +44,16 @@ def step_size(state: State, length: Tensor) -> Tensor:
     age = backend.minimum(backend.cast(state.age, length.dtype) + 1, pacing.OLD)
     caution, r = CAUTION * backend.sqrt(backend.maximum(age / YOUNG, 1)), agreement(state)
     return 1 / state.curvature / (caution * (1 - r) ** 2 + r / _stability_limit(state, length))
+
+
+def searched(state: State, first: Tensor, found: Found, direction_norm: Tensor) -> State:
+    """Take in the direction's norm, and if it is the `first`, what the initial search found."""
+    return state._replace(
+        curvature=where(first, 1 / found.step_size, state.curvature),
+        direction_norm=direction_norm,
+        doubts=where(first, 0, state.doubts),
+        untried=first & (found.noisy | found.blind),
+    )
 
 
 @backend.traced_once

@@ -26,7 +26,7 @@ class Travel(NamedTuple):
 
     Attributes:
         pull: ⟨g, w₀ − w⟩, positive if it points on.
-        total: ‖s‖₁, where s ← carry × s + g.
+        total: ‖s‖₁, where s is the fading sum of the gradients, this one included.
     """
 
     pull: Tensor

@@ -1,18 +1,20 @@
 """AdaAdam's evidence: every gradient, and now and then a pair of trials along one direction."""
 
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Sequence
 
-from keras_adasgd import backend, vectors
+from keras_adasgd import backend, keras_private, vectors
 from keras_adasgd.backend import Tensor, Variable, where
 from keras_adasgd.descents.base import Gradient, Heading
 from keras_adasgd.descents.odometer import Odometer
 from keras_adasgd.objective.batch_loss import BatchLoss
-from keras_adasgd.objective.line import Destination, Direction, Line, constrained
-from keras_adasgd.rules.adaadam import curvature, gradients, moments, step_size
+from keras_adasgd.objective.evidence import Evidence
+from keras_adasgd.objective.line import Destination, constrained
+from keras_adasgd.rules.adaadam import gradients, moments, step_size
 from keras_adasgd.rules.adaadam.state import State, admitted, advance
-from keras_adasgd.rules.bookkeeping.bounds import Bounds
 from keras_adasgd.rules.bookkeeping.health import Outcome
-from keras_adasgd.step.drivers.base import Decision, Driver, Step
+from keras_adasgd.step.drivers.adaadam_trials import Plan, Trials
+from keras_adasgd.step.drivers.base import Decision, Driver, Step, Survey
 from keras_adasgd.step.record import Store
 
 # A step size below this share of the weights' size moves next to nothing.
@@ -21,17 +23,6 @@ CRAWL = 5e-4
 RETREAT = 0.25
 # Weights below this share of their first size are not what saturates, and shrink no further.
 LEAST_SIZE = 0.5
-
-
-class _Plan(NamedTuple):
-    """A step as it stands before its trial, if it has one, and after it."""
-
-    own_trial_due: Tensor
-    shared_trial_due: Tensor
-    state: Any  # A `State`, or within the loop only those of its fields that a trial may change.
-    step_size: Tensor
-    rejected: Tensor
-    noisy: Tensor
 
 
 class AdaAdamDriver(Driver[State]):
@@ -49,26 +40,39 @@ class AdaAdamDriver(Driver[State]):
     def build_last(self, store: Store) -> None:
         self._odometer = Odometer(store)
 
-    def prepare(self, step: Step, state: State) -> tuple[State, Gradient]:
-        settings = self.settings
-        sample = self._odometer.sample(step.slots, step.batch.weights, step.clipped)
+    def survey(self, batch: Evidence, slots: Sequence[int], clipped: vectors.Vector) -> Survey:
+        sample = self._odometer.sample(slots, batch.weights, clipped)
+        scalars = [sample.size, sample.pull, sample.total]
+        if isinstance(batch, BatchLoss):
+            return Survey(scalars, (sample, None))
+        unit, cosine = self._odometer.turn(sample)
+        return Survey([*scalars, cosine], (sample, unit))
+
+    def prepare(self, step: Step, state: State, survey: Survey) -> tuple[State, Gradient]:
+        settings, odometer = self.settings, self._odometer
+        (size, pull, total, *cosine), (sample, unit) = survey
         state = admitted(
             state,
             step.restart,
             step.written,
             step.squared_norm,
-            sample.size,
+            size,
             settings.first_step_size,
             settings.smoothing_exponent,
         )
-        travel = gradients.Travel(*self._odometer.advance(sample, state.carry, step.usable))
+        anew = state.carry == 0
+        travel = gradients.Travel(where(anew, 0, pull), total)
         state = gradients.observe(state, travel, step.squared_norm)
+        odometer.advance(sample, anew, state.carry, step.usable)
         weight = moments.first_weight(state.steps, step.length)
-        if not isinstance(step.batch, BatchLoss):
-            state = gradients.cohere(state, self._odometer.turn(sample, step.usable))
+        if unit is not None:
+            odometer.keep(unit, step.usable)
+            state = gradients.cohere(state, *cosine)
             weight = backend.maximum(weight, gradients.least_share(state))
         typical = state.squared_gradient_norm
-        return state, Gradient(step.clipped, step.slots, step.usable, weight, state.age, typical)
+        return state, Gradient(
+            step.clipped, step.slots, step.usable, weight, state.age, typical, _targets(step)
+        )
 
     def decide(
         self, step: Step, state: State, gradient: Gradient, heading: Heading
@@ -76,12 +80,14 @@ class AdaAdamDriver(Driver[State]):
         # What this gradient has taught counts from the next step on, whose size is announced.
         state = state._replace(peak=step_size.announced(state))
         no = backend.zeros_like(step.usable)
-        plan = _Plan(no, no, state, self._paced(step, state, step.position), no, no)
+        plan = Plan(state, self._paced(step, state, step.position), no, no)
         if isinstance(step.batch, BatchLoss):
-            plan = self._with_trial(step, step.batch, heading, plan)
+            slots = [self._directions[slot] for slot in step.slots]
+            first = functools.partial(self._first_step_size, step)
+            plan = Trials(self.settings, step, step.batch, heading, slots, first).make_if_due(plan)
 
-        taken = step.honoured(plan.step_size)
-        state = advance(plan.state, where(plan.rejected, 0, taken))
+        taken = where(plan.rejected, 0, step.honoured(plan.step_size))
+        state = advance(plan.state, taken)
         state = state._replace(peak=self._peak(step, state))
         outcome = Outcome(
             used=step.usable,
@@ -120,103 +126,27 @@ class AdaAdamDriver(Driver[State]):
         start, bounds = self.settings.plan.local_phase_start, self.settings.bounds
         return step_size.paced(state, position, step.length, start, bounds)
 
-    def _with_trial(self, step: Step, batch: BatchLoss, heading: Heading, plan: _Plan) -> _Plan:
-        state = plan.state
-        asked = step.honoured(where(state.count == 0, 0, plan.step_size))
-        due = state.waited >= backend.cast(state.wait, batch.dtype)
-        due = due | curvature.is_reckless(state, asked, step.length)
-        possible = step.usable & ~state.untried
-        own = possible & due & (step.squared_norm > 0)
-        shared = possible & state.paired & ~own
-        # A loop of one turn or none. Unlike a branch, it may sum over replicas, and XLA does not
-        # copy the directions on the many steps that skip it.
-        done = backend.while_loop(
-            lambda plan: plan.own_trial_due | plan.shared_trial_due,
-            lambda plan: _slim(self._tried(step, batch, heading, _filled(plan, state), asked)),
-            _slim(plan._replace(own_trial_due=own, shared_trial_due=shared)),
-            assigned=[self._directions[slot] for slot in step.slots],
-        )
-        return _filled(done, state)
+    def _first_step_size(self, step: Step, state: State) -> Tensor:
+        return self._paced(step, state._replace(peak=self._peak(step, state)), step.position)
 
-    def _tried(
-        self, step: Step, batch: BatchLoss, heading: Heading, plan: _Plan, asked: Tensor
-    ) -> _Plan:
-        """Make the trial that is due, after a search if it is the first, and learn from it."""
-        settings, own, state = self.settings, plan.own_trial_due, plan.state
-        direction = self._direction(step, state, heading, own)
-        line = Line(batch, direction)
-        first = own & (state.count == 0)
-        # The user's bounds are on the step, and a trial is not one.
-        found = line.search(first, 1 / state.curvature, settings.shrink_factor, Bounds())
-        untried = first & (found.noisy | found.blind)
-        state = state._replace(
-            curvature=where(first, 1 / found.step_size, state.curvature),
-            direction_norm=direction.squared_norm,
-            doubts=where(first, 0, state.doubts),
-            untried=untried,
-        )
-        size = where(
-            own, curvature.trial_size(state, asked, step.length, batch.loss), state.trial_size
-        )
-        trial, _ = line.trial(size)
-        state = curvature.seeded(state, first & ~untried, trial)
 
-        exponent = settings.smoothing_exponent
-        after_own = curvature.observe_own(state, trial, exponent, settings.shrink_factor)
-        after = _chosen(own, after_own, curvature.observe_shared(state, trial, exponent))
-        # Only the step that follows the search was not announced.
-        searched = state._replace(count=after.count)
-        searched = searched._replace(peak=self._peak(step, searched))
-        size = where(first, self._paced(step, searched, step.position), plan.step_size)
-
-        taken = step.honoured(size)
-        # A step that the user's bound keeps short enough is not blamed for a longer trial.
-        excused = (taken >= settings.bounds.upper) & trial.finite & (taken * trial.curvature <= 1)
-        rejected = own & ~trial.succeeded & ~excused & ~after.untried
-        no = backend.zeros_like(own)
-        return _Plan(no, no, after, size, rejected, found.noisy)
-
-    def _direction(self, step: Step, state: State, heading: Heading, own: Tensor) -> Direction:
-        """The direction to try. Only an own trial renews it."""
-        batch = step.batch
-        slots = [self._directions[slot] for slot in step.slots]
-
-        def read(slot: Variable) -> Tensor:
-            # This choice changes nothing. It keeps XLA from moving the work out of the loop.
-            return where(own, backend.read(slot), 1)
-
-        def new(index: int) -> Tensor:
-            part = vectors.mapped(vectors.widened, heading.direction(index, read))
-            return vectors.dense(part, backend.read(slots[index]))
-
-        backend.assign_if(own, slots, new)
-        parts = [backend.read(slot) for slot in slots]
-        norm = slope = vectors.inner(batch.gradients, parts, batch.dtype)
-        if step.is_altered:
-            norm = vectors.inner(step.clipped, parts, batch.dtype)
-        return Direction(parts, slope, where(own, norm, state.direction_norm))
+def _targets(step: Step) -> list[Variable | None]:
+    if keras_private.open_scope() is not None:  # It would not see a change that is made in place.
+        return []
+    pairs = zip(step.batch.variables, step.decays, strict=True)
+    return [None if decay or v.constraint is not None else v for v, decay in pairs]
 
 
 def _destination(step: Step, heading: Heading, size: Tensor) -> Destination:
-    batch, change_of = step.batch, heading.changes(size)
+    """That of the weights which the descent does not move by itself."""
+    batch, change_of, done = step.batch, heading.changes(size), heading.move_in_place(size)
+    others = [index for index in range(len(batch.variables)) if index not in done]
 
-    def moved(index: int) -> Tensor:
+    def moved(place: int) -> Tensor:
+        index = others[place]
         weight, change = batch.weights[index], change_of(index)
         if decay := step.decays[index]:
             change = vectors.added(vectors.scaled(weight, -size * decay), change)
         return constrained(batch.variables[index], vectors.added(weight, change))
 
-    return Destination(batch.variables, moved)
-
-
-def _chosen(condition: Tensor, a: State, b: State) -> State:
-    return State(*(x if x is y else where(condition, x, y) for x, y in zip(a, b, strict=True)))
-
-
-def _slim(plan: _Plan) -> _Plan:
-    """Every step pays for each value that the loop carries, whether it turns or not."""
-    return plan._replace(state={name: getattr(plan.state, name) for name in curvature.FIELDS})
-
-
-def _filled(plan: _Plan, state: State) -> _Plan:
-    return plan._replace(state=state._replace(**plan.state))
+    return Destination([batch.variables[index] for index in others], moved)

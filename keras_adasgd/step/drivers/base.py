@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from keras_adasgd import vectors
 from keras_adasgd.backend import Tensor
@@ -37,6 +37,7 @@ class Step:
         slots: For each of `batch.variables`, its index in the lists of slots.
         clipped: `batch.gradients` after accumulation and clipping. Without them, that very list.
         squared_norm: Of `clipped`.
+        loss: `batch.loss`, as the rules take their scalars.
         decays: For each of `batch.variables`, its weight decay, or 0.
         usable: If false, the batch may hold NaN, and no weight or slot may change.
         restart: The batch is usable, and the estimates must start anew with a search.
@@ -53,6 +54,7 @@ class Step:
     slots: Sequence[int]
     clipped: vectors.Vector
     squared_norm: Tensor
+    loss: Tensor
     decays: Sequence[float]
     usable: Tensor
     restart: Tensor
@@ -66,6 +68,18 @@ class Step:
     @property
     def is_altered(self) -> bool:
         return self.clipped is not self.batch.gradients
+
+
+class Survey(NamedTuple):
+    """What a driver measures of a batch before any scalar is known.
+
+    Attributes:
+        scalars: For the engine to fetch along with its own.
+        kept: Anything else that `prepare` needs.
+    """
+
+    scalars: Sequence[Tensor] = ()
+    kept: Any = None
 
 
 class Decision(NamedTuple, Generic[State]):
@@ -100,8 +114,12 @@ class Driver(abc.ABC, Generic[State]):
     def build_last(self, store: Store) -> None:
         """Make the variables that files of format 1 lack. All zeros must mean a new start."""
 
+    def survey(self, batch: Evidence, slots: Sequence[int], clipped: vectors.Vector) -> Survey:
+        """It changes nothing, since the batch may yet prove unusable."""
+        return Survey()
+
     @abc.abstractmethod
-    def prepare(self, step: Step, state: State) -> tuple[State, Gradient]:
+    def prepare(self, step: Step, state: State, survey: Survey) -> tuple[State, Gradient]:
         """Restart if that is due, and give the gradient that the descent is to follow."""
 
     @abc.abstractmethod

@@ -10,7 +10,7 @@ from keras_adasgd.objective.batch_loss import BatchLoss
 from keras_adasgd.objective.line import Direction, Line
 from keras_adasgd.rules.bookkeeping.health import Outcome
 from keras_adasgd.rules.paper import rule, safeguards
-from keras_adasgd.step.drivers.base import Decision, Driver, Settings, Step
+from keras_adasgd.step.drivers.base import Decision, Driver, Settings, Step, Survey
 
 # A step that promises less than this share of the loss moves next to nothing.
 CRAWL = 1e-5
@@ -27,12 +27,12 @@ class PaperDriver(Driver[rule.State]):
         step_size = self.settings.first_step_size
         return rule.State(step_size=step_size, curvature=1 / step_size)
 
-    def prepare(self, step: Step, state: rule.State) -> tuple[rule.State, Gradient]:
+    def prepare(self, step: Step, state: rule.State, survey: Survey) -> tuple[rule.State, Gradient]:
         # As in Keras, clipping comes first and leaves the decay alone.
         pull, squared_norm = step.clipped, step.squared_norm
         if any(step.decays):
             pull = _with_decay(step, pull)
-            squared_norm = vectors.squared_norm(pull, step.batch.dtype)
+            (squared_norm,) = backend.fetched([vectors.squared_norm(pull, step.batch.dtype)])
         count = backend.where(step.restart, 0, state.count)
         share = backend.constant(1, step.batch.dtype)
         return state, Gradient(pull, step.slots, step.usable, share, count, squared_norm)
@@ -91,9 +91,10 @@ def _line(
     if step.is_altered:
         derivative = _with_decay(step, batch.gradients)
         slope = vectors.inner(derivative, parts, batch.dtype)
+    slope, squared_norm = backend.fetched([slope, squared_norm])
     penalty = partial(_penalty, step) if any(step.decays) else None
     direction = Direction(parts, slope, squared_norm)
-    return Line(batch, direction, derivative, penalty, rounding), squared_norm
+    return Line(batch, step.loss, direction, derivative, penalty, rounding), squared_norm
 
 
 def _with_decay(step: Step, parts: vectors.Vector) -> vectors.Vector:

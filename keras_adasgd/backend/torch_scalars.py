@@ -1,0 +1,109 @@
+"""Scalars under PyTorch, which are kept on the host as NumPy's.
+
+A step has some 700 operations on them. As tensors each would cost microseconds, and on a GPU a
+kernel launch. These functions take both kinds, and a NumPy scalar never makes the host wait.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+import numpy as np
+import torch
+
+from keras_adasgd.backend.types import Tensor
+
+
+@functools.cache
+def _numpy_type(dtype: Any) -> Any:
+    return np.dtype(keras.backend.standardize_dtype(dtype)).type
+
+
+@functools.cache
+def _torch_type(dtype: Any) -> torch.dtype:
+    found: torch.dtype = getattr(torch, keras.backend.standardize_dtype(dtype))
+    return found
+
+
+def fetched(tensors: Sequence[Tensor]) -> list[Tensor]:
+    values = list(tensors)
+    places = [place for place, value in enumerate(values) if isinstance(value, torch.Tensor)]
+    if not places:
+        return values
+    # As bytes, all dtypes fit into one transfer.
+    parts = [values[place].reshape(-1).view(torch.uint8) for place in places]
+    data, start = torch.cat(parts).cpu().numpy(), 0
+    for place, part in zip(places, parts, strict=True):
+        end, tensor = start + part.shape[0], values[place]
+        cells = data[start:end].view(_numpy_type(tensor.dtype))
+        values[place], start = cells if tensor.ndim else cells[0], end
+    return values
+
+
+def placed(value: Tensor, like: Tensor) -> Tensor:
+    if isinstance(value, torch.Tensor):
+        return value
+    if isinstance(value, np.generic):
+        return torch.full((), value.item(), dtype=_torch_type(value.dtype), device=like.device)
+    # CUDA takes a copy before it returns. Other devices might read the array after it is freed.
+    return torch.from_numpy(value).to(like.device, non_blocking=like.is_cuda)
+
+
+def constant(value: Any, dtype: Any) -> Tensor:
+    if isinstance(value, int | float):
+        return _numpy_type(dtype)(value)
+    return keras.ops.convert_to_tensor(value, keras.backend.standardize_dtype(dtype))
+
+
+def cast(tensor: Tensor, dtype: Any) -> Tensor:
+    if isinstance(tensor, torch.Tensor):
+        return tensor.to(_torch_type(dtype))
+    return _numpy_type(dtype)(tensor)
+
+
+def packed(scalars: Sequence[Tensor], length: int) -> Tensor:
+    vector = np.zeros(length, scalars[0].dtype)
+    vector[: len(scalars)] = scalars
+    return vector
+
+
+def isfinite(tensor: Tensor) -> Tensor:
+    return torch.isfinite(tensor) if isinstance(tensor, torch.Tensor) else np.isfinite(tensor)
+
+
+def sqrt(tensor: Tensor) -> Tensor:
+    return torch.sqrt(tensor) if isinstance(tensor, torch.Tensor) else np.sqrt(tensor)
+
+
+def zeros_like(tensor: Tensor) -> Tensor:
+    return torch.zeros_like(tensor) if isinstance(tensor, torch.Tensor) else type(tensor)(0)
+
+
+def where(condition: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    if isinstance(condition, torch.Tensor):
+        return torch.where(condition, _operand(a), _operand(b))
+    chosen, other = (a, b) if condition else (b, a)
+    if isinstance(chosen, np.generic | np.ndarray | torch.Tensor):
+        return chosen
+    return torch.full_like(other, chosen) if torch.is_tensor(other) else type(other)(chosen)
+
+
+def maximum(a: Tensor, b: Tensor) -> Tensor:
+    if isinstance(b, torch.Tensor):
+        a, b = b, a
+    if isinstance(a, torch.Tensor):
+        return torch.clamp(a, min=_operand(b))
+    return where(a >= b or a != a, a, b)  # NaN wins, as among tensors.
+
+
+def minimum(a: Tensor, b: Tensor) -> Tensor:
+    if isinstance(b, torch.Tensor):
+        a, b = b, a
+    if isinstance(a, torch.Tensor):
+        return torch.clamp(a, max=_operand(b))
+    return where(a <= b or a != a, a, b)
+
+
+def _operand(value: Tensor) -> Tensor:
+    return value.item() if isinstance(value, np.generic) else value

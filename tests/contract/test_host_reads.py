@@ -1,0 +1,60 @@
+"""How often a step on PyTorch reads a tensor. On a GPU each read waits for the device."""
+
+import keras
+import pytest
+
+from keras_adasgd import AdaAdam, AdaSGD, AdaSOAP
+from keras_adasgd.optimizers.base import engine_of
+from tests.contract.tools import compiled, network, regression
+from tests.support import BACKEND
+
+pytestmark = pytest.mark.skipif(BACKEND != "torch", reason="a compiled step cannot read at all")
+
+READS = {"item", "tolist", "numpy", "__array__", "__bool__", "__float__", "__int__", "__index__"}
+OPTIONS = [{}, {"global_clipnorm": 0.1, "use_ema": True, "loss_scale_factor": 8.0}]
+
+
+def reads_in(call):
+    from torch.overrides import TorchFunctionMode
+
+    seen = []
+
+    class Listener(TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            seen.append(function.__name__)
+            return function(*args, **kwargs or {})
+
+    with Listener():
+        call()
+    return sum(name in READS for name in seen)
+
+
+def stepper(optimizer):
+    model = compiled(network(), optimizer)
+    batch = tuple(map(keras.ops.convert_to_tensor, regression(16)))
+    model.train_step(batch)  # The initial search.
+    return lambda: model.train_step(batch)
+
+
+@pytest.mark.parametrize("options", OPTIONS)
+@pytest.mark.parametrize("kind", [AdaAdam, AdaSOAP])
+def test_a_step_reads_once_and_a_trial_twice_more(kind, options):
+    optimizer = kind(total_steps=1000, **options)
+    step, record, counts = stepper(optimizer), engine_of(optimizer).rule_record, set()
+    for _ in range(60):
+        before, reads, after = record.read_on_host(), reads_in(step), record.read_on_host()
+        counts.add(((before.count, before.paired) != (after.count, after.paired), reads))
+    assert counts == {(False, 1), (True, 3)}
+
+
+def test_adasgd_reads_before_its_trial_and_after_it():
+    step = stepper(AdaSGD())
+    assert {reads_in(step) for _ in range(10)} == {2}
+
+
+@pytest.mark.parametrize("constraint", [None, keras.constraints.NonNeg()])
+def test_apply_reads_once_with_its_warnings_included(constraint):
+    w, optimizer = keras.Variable([1.0, 2.0]), AdaAdam()
+    w.constraint = constraint
+    optimizer.build([w])
+    assert {reads_in(lambda: optimizer.apply([1 * w.value], [w])) for _ in range(10)} == {1}
