@@ -141,11 +141,11 @@ def test_a_difference_within_rounding_teaches_nothing():
     assert (float(state.curvature), bool(state.paired)) == (10, False)
 
 
-def test_trials_cost_under_a_tenth_of_a_forward_pass_for_each_step():
+def test_trials_cost_under_a_twentieth_of_a_forward_pass_for_each_step():
     step = trials = 0
     while step < 5000:
         step, trials = step + int(pacing.period(backend.constant(step, "int32"))), trials + 2
-    assert 300 < trials < 500
+    assert 150 < trials < 250
 
 
 def test_warm_up_and_decay():

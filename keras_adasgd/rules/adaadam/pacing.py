@@ -13,7 +13,7 @@ SHORTEST_HORIZON, OLD = 400.0, 20_000.0
 BOLDNESS_SHARE = 0.3
 WARM_UP_SHARE, LONGEST_WARM_UP = 0.1, 200.0
 # The two trials of a pair take a step each. Pairs start this many steps apart.
-SHORTEST_PERIOD, LONGEST_PERIOD = 2, 32
+SHORTEST_PERIOD, LONGEST_PERIOD = 2, 128
 STEPS_PER_PERIOD = 16
 
 
