@@ -15,7 +15,7 @@ from benchmarks.speed.steps import FORWARD, FROM_GRADIENTS, OPTIMIZERS, OTHERS, 
 from benchmarks.speed.timing import step_seconds
 
 Row = list[str]
-SECONDS, ROUNDS, ROUNDS_OF_FIT = 20, 30, 5
+SECONDS, ROUNDS = 20, 30
 
 
 def time_rows(flags: argparse.Namespace) -> Iterator[Row]:
@@ -44,7 +44,7 @@ def fit_rows(flags: argparse.Namespace) -> Iterator[Row]:
     ]
     for model in flags.models or ["small_cnn"]:
         for mode in flags.modes:
-            seconds = whole_run.medians(model, mode, flags.rounds)
+            seconds = whole_run.side_by_side(model, mode)
             pairs = zip(seconds["Adam"], seconds["AdaAdam"], strict=True)
             yield [model, mode, *(f"{x:.2f}" for adam, ours in pairs for x in (adam, ours / adam))]
 
@@ -97,24 +97,16 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--models", nargs="+", choices=workloads.ALL, help="not for `scaling`")
     parser.add_argument("--modes", nargs="+", choices=MODES, default=list(MODES))
     parser.add_argument("--seconds", type=float, help=f"of timing a row, at least ({SECONDS})")
-    parser.add_argument(
-        "--rounds",
-        type=int,
-        help=f"of timing a row, at least ({ROUNDS}; {ROUNDS_OF_FIT} for `fit`)",
-    )
+    parser.add_argument("--rounds", type=int, help=f"of timing a row, at least ({ROUNDS})")
     flags = parser.parse_args(argv)
-    if flags.table == "memory" and (flags.seconds, flags.rounds) != (None, None):
-        parser.error("`memory` times nothing: leave out --seconds and --rounds")
-    if flags.table == "fit" and flags.seconds is not None:
-        parser.error("`fit` times runs of a fixed length: leave out --seconds")
+    if flags.table in ("fit", "memory") and (flags.seconds, flags.rounds) != (None, None):
+        parser.error(f"`{flags.table}` has a fixed length: leave out --seconds and --rounds")
     flags.seconds = SECONDS if flags.seconds is None else flags.seconds
-    if flags.rounds is None:
-        flags.rounds = ROUNDS_OF_FIT if flags.table == "fit" else ROUNDS
+    flags.rounds = ROUNDS if flags.rounds is None else flags.rounds
     if flags.models and flags.table == "scaling":
         parser.error("`scaling` has models of its own: leave out --models")
-    # Four steps show both of AdaAdam's kinds.
-    if flags.rounds < (fewest := 1 if flags.table == "fit" else 4):
-        parser.error(f"--rounds must be at least {fewest} for `{flags.table}`")
+    if flags.rounds < 4:
+        parser.error("--rounds must be at least 4, to see AdaAdam's steps of both kinds")
 
     for number, row in enumerate(TABLES[flags.table](flags)):
         print("| " + " | ".join(row) + " |", flush=True)

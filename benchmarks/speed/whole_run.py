@@ -1,9 +1,13 @@
-"""A run of `fit` as a user sees it, from the call to the last step."""
+"""A run of `fit` as a user sees it, from the call to the last step.
+
+Each optimizer has a new process, in which nothing has been traced or compiled yet. The two take
+turns, so that a change in the machine's speed meets both.
+"""
 
 import multiprocessing
-import statistics
 import time
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable
+from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
 
 import keras
@@ -13,7 +17,7 @@ from benchmarks.speed import workloads
 from benchmarks.speed.compiled import MODES
 from keras_adasgd import AdaAdam
 
-EPOCHS, STEPS_PER_EPOCH = 4, 500
+EPOCHS, STEPS_PER_EPOCH, STEPS_PER_TURN = 4, 500, 20
 OPTIMIZERS = {"Adam": keras.optimizers.Adam, "AdaAdam": AdaAdam}
 
 
@@ -22,38 +26,56 @@ class Seconds(NamedTuple):
     whole_run: float
 
 
-def medians(model: str, mode: str, rounds: int) -> dict[str, Seconds]:
-    """Each run has a new process, in which nothing has been traced or compiled yet."""
-    runs: dict[str, list[Seconds]] = {name: [] for name in OPTIMIZERS}
-    context = multiprocessing.get_context("spawn")
-    for number in range(rounds):
-        for name in sorted(OPTIMIZERS, reverse=number % 2 == 1):
-            with ProcessPoolExecutor(1, context) as pool:
-                runs[name].append(pool.submit(fit, name, model, mode, STEPS_PER_EPOCH).result())
-    return {
-        name: Seconds(*map(statistics.median, zip(*times, strict=True)))
-        for name, times in runs.items()
-    }
+def side_by_side(model: str, mode: str) -> dict[str, Seconds]:
+    context, running, results = multiprocessing.get_context("spawn"), {}, {}
+    for name in OPTIMIZERS:
+        running[name], theirs = context.Pipe()
+        context.Process(target=_serve, args=(theirs, name, model, mode), daemon=True).start()
+        theirs.close()  # Or a process that fails would be waited for for ever.
+    for connection in running.values():
+        connection.recv()
+    while len(results) < len(running):
+        for name, connection in running.items():
+            connection.send(None)
+            if (seconds := connection.recv()) is not None:
+                results[name] = seconds
+    return results
 
 
-def fit(name: str, model_name: str, mode: str, steps_per_epoch: int) -> Seconds:
+def _serve(connection: Connection, name: str, model: str, mode: str) -> None:
+    def wait_for_turn() -> None:
+        connection.send(None)
+        connection.recv()
+
+    connection.send(fit(name, workloads.ALL[model], mode, wait_for_turn))
+
+
+def fit(name: str, workload: workloads.Workload, mode: str, pause: Callable[[], None]) -> Seconds:
+    """The clock stands still in `pause`, which is called before the run and between its turns."""
     keras.utils.set_random_seed(0)
-    workload = workloads.ALL[model_name]
     model = workload.build()
-    batches = [workload.batch(model, seed) for seed in range(steps_per_epoch)]
+    batches = [workload.batch(model, seed) for seed in range(STEPS_PER_EPOCH)]
     x, y = map(np.concatenate, zip(*batches, strict=True))
     loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
     model.compile(OPTIMIZERS[name](), loss, metrics=["accuracy"], jit_compile=MODES[mode])
-    clock = _FirstStep()
-    start = time.perf_counter()
+    clock = _Clock(pause)
     model.fit(x, y, workload.batch_size, EPOCHS, verbose=0, callbacks=[clock])
-    return Seconds(clock.ended - start, time.perf_counter() - start)
+    return Seconds(clock.turns[0], sum(clock.turns) + time.perf_counter() - clock.since)
 
 
-class _FirstStep(keras.callbacks.Callback):
-    ended = 0.0
+class _Clock(keras.callbacks.Callback):
+    def __init__(self, pause: Callable[[], None]) -> None:
+        super().__init__()
+        self._pause = pause
+        self.turns: list[float] = []
+        self._next_turn()
 
     def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
-        if not self.ended:
+        if batch % STEPS_PER_TURN == 0:
             float(logs["loss"])  # Waits for the device.
-            self.ended = time.perf_counter()
+            self.turns.append(time.perf_counter() - self.since)
+            self._next_turn()
+
+    def _next_turn(self) -> None:
+        self._pause()
+        self.since = time.perf_counter()

@@ -2,10 +2,11 @@
 
 import math
 from functools import partial
+from types import SimpleNamespace
 
 import pytest
 
-from benchmarks.speed import timing, workloads
+from benchmarks.speed import timing, whole_run, workloads
 from benchmarks.speed.__main__ import main
 from benchmarks.speed.compiled import MODES
 from benchmarks.speed.steps import Contender, share_of_trials
@@ -49,13 +50,29 @@ def test_the_command_prints_a_row_of_figures(monkeypatch, capsys):
     assert all(0 < float(cell) < math.inf for cell in row[2:])
 
 
+def test_a_whole_runs_clock_stands_still_while_the_other_has_its_turn(monkeypatch):
+    now = [0.0]
+
+    def tick():
+        now[0] += 1
+        return now[0]
+
+    def pause():
+        now[0] += 1000
+
+    monkeypatch.setattr(whole_run, "time", SimpleNamespace(perf_counter=tick))
+    monkeypatch.setattr(whole_run, "STEPS_PER_EPOCH", 21)
+    turns = 2 * whole_run.EPOCHS + 1
+    assert whole_run.fit("Adam", TINY, MODE, pause) == (1, turns)
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
         ("scaling --models mlp", "leave out --models"),
         ("time --rounds 3", "at least 4"),
         ("fit --seconds 1", "leave out --seconds"),
-        ("memory --seconds 1", "times nothing"),
+        ("memory --seconds 1", "fixed length"),
     ],
 )
 def test_flags_that_cannot_be_honoured_are_refused(flags, message, capsys):
