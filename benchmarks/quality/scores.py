@@ -57,15 +57,23 @@ class Scores:
     def loss(self, contender: Contender, task: Task) -> Score | None:
         return self._scores.get((contender.name, task.name))
 
-    def ratio(self, contender: Contender, task: Task) -> Score | None:
-        """The score in units of tuned Adam's mean loss."""
-        score, unit = self.loss(contender, task), self.loss(TUNED_ADAM, task)
-        if score is None or unit is None:
+    def ratio(
+        self, contender: Contender, task: Task, best_of: Sequence[Contender] = (TUNED_ADAM,)
+    ) -> Score | None:
+        """The score in units of the lowest mean loss among these peers."""
+        score = self.loss(contender, task)
+        units = [unit.mean for peer in best_of if (unit := self.loss(peer, task))]
+        if score is None or len(units) < len(best_of):
             return None
-        return score._replace(mean=score.mean / unit.mean, spread=score.spread / unit.mean)
+        return score._replace(mean=score.mean / min(units), spread=score.spread / min(units))
 
-    def summary(self, contender: Contender, tasks: Sequence[Task]) -> Summary | None:
-        ratios = [ratio.mean for task in tasks if (ratio := self.ratio(contender, task))]
+    def summary(
+        self,
+        contender: Contender,
+        tasks: Sequence[Task],
+        best_of: Sequence[Contender] = (TUNED_ADAM,),
+    ) -> Summary | None:
+        ratios = [ratio.mean for task in tasks if (ratio := self.ratio(contender, task, best_of))]
         if len(ratios) < len(tasks):
             return None
         return Summary(statistics.median(ratios), max(ratios))

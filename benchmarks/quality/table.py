@@ -4,7 +4,15 @@ import math
 from collections.abc import Sequence
 
 from benchmarks.markdown import table
-from benchmarks.quality.contenders import COMPARED, CONTENDERS, TUNED_ADAM
+from benchmarks.quality.contenders import (
+    ADA_SOAP,
+    COMPARED,
+    CONTENDERS,
+    SHORT_SOAP,
+    TUNED_ADAM,
+    TUNED_MUON,
+    TUNED_SOAP,
+)
 from benchmarks.quality.scores import GROUPS, Score, Scores, Summary
 from benchmarks.quality.tasks import DEVELOPMENT, SET_ASIDE, TASKS, Task
 
@@ -27,6 +35,7 @@ def markdown(scores: Scores) -> str:
         "Development tasks": _losses(scores, DEVELOPMENT),
         "Tasks set aside": _losses(scores, SET_ASIDE),
         "Median and worst ratio": _summaries(scores),
+        "AdaSOAP and the matrix peers": _against_matrix_peers(scores),
         "Tasks and tuned rates": _tasks(scores),
     }
     introduction = INTRODUCTION.format(seeds=len(scores.seeds), missing=MISSING)
@@ -57,6 +66,18 @@ def _summaries(scores: Scores) -> str:
         for statistic in Summary._fields
     )
     return table(["Tasks", *LABELS], rows)
+
+
+def _against_matrix_peers(scores: Scores) -> str:
+    def row(group: str, tasks: Sequence[Task]) -> list[str]:
+        over_peers = scores.summary(ADA_SOAP, tasks, best_of=(TUNED_SOAP, TUNED_MUON))
+        short = [ratio.mean for task in tasks if (ratio := scores.ratio(SHORT_SOAP, task))]
+        matched = f"{sum(ratio <= 1 for ratio in short)} of {len(short)}" if short else MISSING
+        return [group, *(_statistic(over_peers, name) for name in Summary._fields), matched]
+
+    header = ["Tasks", "Over the better of SOAP and Muon, median", "Worst"]
+    header.append("At or below tuned Adam with 0.7 of the steps")
+    return table(header, (row(group, tasks) for group, tasks in GROUPS.items()))
 
 
 def _tasks(scores: Scores) -> str:

@@ -240,6 +240,13 @@ class TestReport:
         assert "| All, worst | – | diverged | 1.100 |" in text
         assert "| Development, median | 0.500 | diverged |" in text
 
+    def test_adasoap_is_set_against_the_better_matrix_peer_of_each_task(self, folder):
+        record(folder, contenders.ADA_SOAP, lambda task: 1.0)
+        record(folder, contenders.TUNED_SOAP, lambda task: 0.8)
+        record(folder, contenders.TUNED_MUON, lambda task: 0.5 if task == "cnn" else 3.0)
+        record(folder, contenders.SHORT_SOAP, lambda task: 1.9 if task == "gru" else 2.1)
+        assert "| All | 1.250 | 2.000 | 1 of 20 |" in table.markdown(Scores(folder, SEEDS))
+
     def test_an_unfinished_search_gives_no_score(self, folder):
         results = Results(folder, "adam_tuned")
         runs = {key: run for key, run in results.outcomes.items() if key.task == "softmax"}
