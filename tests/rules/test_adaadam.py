@@ -119,7 +119,7 @@ def test_a_heavy_batch_brings_the_next_trial_forward():
         )
 
     assert waited(1.0) == pytest.approx(1)
-    assert waited(100.0) > pacing.LONGEST_PERIOD
+    assert waited(100.0) > int(pacing.period(state_of().steps))
 
 
 @pytest.mark.parametrize(("seen", "size"), [(0.1, 5.0), (0.0, 0.2), (-0.1, 0.2)])
