@@ -5,6 +5,8 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import keras
+
 from keras_adasgd import backend, vectors
 from keras_adasgd.backend import Tensor, Variable
 from keras_adasgd.descents.base import Descent, Gradient, Heading, Read, Store
@@ -69,8 +71,7 @@ class _Moments(Heading):
             for index, target in enumerate(self.gradient.targets)
             if target is not None
             and self.scalings[index].metric is vectors.over_root
-            and not isinstance(part := self.gradient.parts[index], backend.Rows)
-            and vectors.dtype_of(target) == vectors.dtype_of(part)
+            and vectors.dtype_of(target) == vectors.dtype_of(self.means[index])
         }
 
     def take_in(self) -> None:
@@ -115,7 +116,7 @@ class _Moments(Heading):
                 weights=list(self._fused.values()),
                 means=[self.means[index] for index in self._fused],
                 mean_squares=[self.mean_squares[index] for index in self._fused],
-                gradients=[self.gradient.parts[index] for index in self._fused],
+                gradients=[self._dense(index) for index in self._fused],
                 first_weight=self.gradient.share,
                 second_weight=self.scalings[min(self._fused)].weight,
                 newest_share=moments.NEWEST_SHARE,
@@ -123,6 +124,12 @@ class _Moments(Heading):
             )
             kernel(step, step_size, self.gradient.usable)
         return self._fused
+
+    def _dense(self, index: int) -> Tensor:
+        part, mean = self.gradient.parts[index], self.means[index]
+        if isinstance(part, backend.Rows):  # All rows move, so the kernel is still the faster way.
+            return part.added_to(keras.ops.zeros(mean.shape, mean.dtype))
+        return part
 
     def _next_mean_square(self, index: int, read: Read) -> Tensor:
         old, part = read(self.mean_squares[index]), self.gradient.parts[index]
