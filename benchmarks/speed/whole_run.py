@@ -27,7 +27,8 @@ class Seconds(NamedTuple):
 
 
 def side_by_side(model: str, mode: str) -> dict[str, Seconds]:
-    context, running, results = multiprocessing.get_context("spawn"), {}, {}
+    context, running = multiprocessing.get_context("spawn"), {}
+    results: dict[str, Seconds] = {}
     for name in OPTIMIZERS:
         running[name], theirs = context.Pipe()
         context.Process(target=_serve, args=(theirs, name, model, mode), daemon=True).start()

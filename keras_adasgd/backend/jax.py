@@ -83,6 +83,9 @@ def traced_once(function: Function) -> Function:
     return function
 
 
+compiled = uncompiled = traced_once
+
+
 def is_variable(candidate: object) -> bool:
     return isinstance(candidate, keras.Variable)
 

@@ -159,6 +159,16 @@ def traced_once(function: Function) -> Function:
     return typing.cast(Function, wrapper)
 
 
+def uncompiled(function: Function) -> Function:
+    """Decorates a function that works on `fetched` scalars, which `torch.compile` would garble."""
+    return function
+
+
+def compiled(function: Function) -> Function:
+    """Within `uncompiled`, a function that is to be compiled all the same."""
+    return function
+
+
 def is_variable(candidate: object) -> bool:
     return isinstance(candidate, keras.Variable | tf.Variable)
 
@@ -224,8 +234,8 @@ def adam_kernel() -> AdamKernel | None:
 def _adam(step: AdamStep, step_size: Tensor, condition: Tensor) -> None:
     def forget() -> None:
         # The kernel computes v + (g² − v), in which a huge old v would round the new one away.
-        for slot in (*step.means, *step.mean_squares):
-            slot.assign(tf.zeros(slot.shape, slot.dtype))
+        slots = [*step.means, *step.mean_squares]
+        assign_in_turn(slots, lambda i: tf.zeros(slots[i].shape, slots[i].dtype))
 
     @functools.cache
     def scalars(dtype: tf.DType) -> list[Tensor]:

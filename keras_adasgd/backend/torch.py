@@ -34,6 +34,8 @@ unstack = list
 total = torch.sum
 every = torch.all
 outside_graph = contextlib.nullcontext
+compiled = torch.compile
+uncompiled = torch.compiler.disable
 
 
 @contextlib.contextmanager

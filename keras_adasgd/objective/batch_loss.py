@@ -54,8 +54,7 @@ class BatchLoss(Evidence):
         self._share = share
         self._same_noise = backend.noise_replay()
 
-        # Only TensorFlow has graphs in which Keras's variables can be assigned unseen.
-        before = [Effect(v, backend.snapshot(v)) for v in state if backend.NAME == "tensorflow"]
+        before = [Effect(v, backend.snapshot(v)) for v in state]
         called_function = backend.function_probe()
         loss, self.outputs, scope, gradients = self._first_pass(variables, loss_scale)
         opaque = called_function()

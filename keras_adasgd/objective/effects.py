@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import keras
 
-from keras_adasgd import backend, keras_private, vectors
+from keras_adasgd import backend, keras_private
 from keras_adasgd.backend import Nesting, Tensor
 
 
@@ -85,16 +85,20 @@ def is_statistic(variable: keras.Variable) -> bool:
 
 def squared_change(effects: Iterable[Effect], dtype: str) -> Tensor:
     """How far the statistics would move."""
+    statistics = [effect for effect in effects if is_statistic(effect.variable)]
+    if not statistics:
+        return backend.constant(0, dtype)
 
-    def change(variable: keras.Variable, new: Tensor) -> Tensor:
-        old = backend.read(variable)
-        # A running maximum may start at −∞, from which every number is infinitely far.
-        return backend.where(
-            ~backend.isfinite(old) & (backend.isfinite(new) | (new == old)), 0, new - old
+    def joined(tensors: Iterable[Tensor]) -> Tensor:
+        return backend.concatenate(
+            [backend.reshape(backend.cast(x, dtype), (-1,)) for x in tensors]
         )
 
-    changes = [change(variable, value) for variable, value in effects if is_statistic(variable)]
-    return vectors.squared_norm(changes, dtype) if changes else backend.constant(0, dtype)
+    old = joined(backend.read(variable) for variable, _ in statistics)
+    new = joined(value for _, value in statistics)
+    # A running maximum may start at −∞, from which every number is infinitely far.
+    unbounded = ~backend.isfinite(old) & (backend.isfinite(new) | (new == old))
+    return backend.sum_of_squares(backend.where(unbounded, 0, new - old))
 
 
 def commit(effects: Iterable[Effect], *, usable: Tensor, finite_loss: Tensor) -> None:

@@ -101,6 +101,7 @@ class AdaptiveOptimizer(RestorableOptimizer):
 
     # Keras's interface.
 
+    @backend.uncompiled
     def apply(self, grads: Sequence[Any], trainable_variables: Any = None) -> None:
         """Take one step from gradients alone, as Keras's own optimizers do."""
         self._refuse_gradients_alone()
@@ -208,6 +209,7 @@ def step_on_loss(
     return batch, engine.step(batch, scaler)
 
 
+@backend.uncompiled
 def minimize(
     optimizer: keras.Optimizer,
     loss_fn: Callable[[], Any],

@@ -55,6 +55,7 @@ def _stateless_step(model: keras.Model, state: Any, data: Any) -> tuple[dict[str
     return logs, tuple([scope.get_current_value(v) for v in variables] for variables in groups)
 
 
+@backend.uncompiled
 def _step(model: keras.Model, data: Any) -> dict[str, Tensor]:
     backend.check_distribution()
     x, y, sample_weight = keras.utils.unpack_x_y_sample_weight(data)
@@ -80,16 +81,16 @@ def _step(model: keras.Model, data: Any) -> dict[str, Tensor]:
         loss, y_pred = forward()
         return _update_metrics(model, loss, size, (x, y, y_pred, sample_weight))
 
-    layers = keras_private.all_layers(model)
     share, weightless = _weigh(size, sample_weight)
     batch, receipt = step_on_loss(
         model.optimizer,
-        forward,
+        backend.compiled(forward) if model.jit_compile and not model.run_eagerly else forward,
         variables,
-        compute_dtypes={layer.compute_dtype for layer in layers if _holds_weights(layer)},
+        compute_dtypes=_other_dtypes(model, {variable.dtype for variable in variables}),
         share=share,
         weightless=weightless,
-        state=model.non_trainable_variables,
+        # Only TensorFlow has graphs in which Keras's variables can be assigned unseen.
+        state=model.non_trainable_variables if backend.NAME == "tensorflow" else (),
     )
 
     # These logs show a NaN, for `TerminateOnNaN` to see. The epoch's averages leave it out.
@@ -100,9 +101,15 @@ def _step(model: keras.Model, data: Any) -> dict[str, Tensor]:
     return {**logs, **receipt.logs}
 
 
-def _holds_weights(layer: keras.Layer) -> bool:
-    """Whether it has weights of its own. A container's dtype says nothing about its layers'."""
-    return bool(layer.weights) and len(keras_private.all_layers(layer)) == 1
+def _other_dtypes(model: keras.Model, known: set[str]) -> set[str]:
+    """Those in which layers with weights compute. A container's says nothing about its layers'."""
+    return {
+        layer.compute_dtype
+        for layer in keras_private.all_layers(model)
+        if layer.compute_dtype not in known
+        and layer.weights
+        and len(keras_private.all_layers(layer)) == 1
+    }
 
 
 def _weigh(size: Tensor, sample_weight: Any) -> tuple[Tensor | None, Tensor | None]:

@@ -1,11 +1,13 @@
 """How often a step on PyTorch reads a tensor. On a GPU each read waits for the device."""
 
+from functools import partial
+
 import keras
 import pytest
 
-from keras_adasgd import AdaAdam, AdaSGD, AdaSOAP
+from keras_adasgd import AdaAdam, AdaSGD, AdaSOAP, backend
 from keras_adasgd.optimizers.base import engine_of
-from tests.contract.tools import compiled, network, regression
+from tests.contract.tools import compiled, fit, network, regression
 from tests.support import BACKEND
 
 pytestmark = pytest.mark.skipif(BACKEND != "torch", reason="a compiled step cannot read at all")
@@ -50,6 +52,22 @@ def test_a_step_reads_once_and_a_trial_twice_more(kind, options):
 def test_adasgd_reads_before_its_trial_and_after_it():
     step = stepper(AdaSGD())
     assert {reads_in(step) for _ in range(10)} == {2}
+
+
+def test_torch_compile_gets_the_model_for_every_pass_and_nothing_of_the_rules(monkeypatch):
+    import torch
+
+    graphs = []
+
+    def compiler(graph, inputs):  # The real one takes a minute.
+        graphs.append((torch.is_grad_enabled(), graph.code))
+        return graph.forward
+
+    monkeypatch.setattr(torch, "compile", partial(torch.compile, backend=compiler))
+    monkeypatch.setattr(backend, "compiled", torch.compile)
+    losses = [fit(compiled(network(), AdaAdam(), jit_compile=jit))["loss"] for jit in (False, True)]
+    assert losses[1] == pytest.approx(losses[0], rel=1e-4)
+    assert {with_gradient for with_gradient, code in graphs if "tanh" in code} == {False, True}
 
 
 @pytest.mark.parametrize("constraint", [None, keras.constraints.NonNeg()])
