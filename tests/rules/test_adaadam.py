@@ -141,6 +141,14 @@ def test_a_difference_within_rounding_teaches_nothing():
     assert (float(state.curvature), bool(state.paired)) == (10, False)
 
 
+def test_a_curvature_far_above_the_estimate_is_not_taken_for_a_wrong_gradient():
+    state = state_of(doubts=curvature.DOUBTS, direction_norm=1.0)
+    for _ in range(curvature.PROBES):
+        size = float(curvature.trial_size(state, real(0), real(1000), real(100)))
+        state = after_own(state, trial_of(80, size))
+    assert not state.untried
+
+
 def test_trials_cost_under_a_twentieth_of_a_forward_pass_for_each_step():
     step = trials = 0
     while step < 5000:

@@ -26,6 +26,8 @@ EXTREME = 10.0
 DOUBTS, PROBES = 4, 3
 # A probe is at most this share of 1/L, and promises at most this share of the loss.
 PROBE_SIZE, PROBE_PROMISE = 0.125, 0.01
+# That share of 1/L falls by this factor with each probe that fails, since L may be far too low.
+PROBE_SHRINKAGE = 0.25
 
 # The fields of the record that a trial may change.
 FIELDS = (
@@ -80,8 +82,10 @@ def is_reckless(state: State, step_size: Tensor, length: Tensor) -> Tensor:
 @backend.traced_once
 def trial_size(state: State, step_size: Tensor, length: Tensor, loss: Tensor) -> Tensor:
     """That of an own trial: 1/L, unless it is a probe, or a reckless step has to prove itself."""
+    failed = backend.cast(state.doubts - DOUBTS, state.curvature.dtype)
     probe = backend.minimum(
-        PROBE_SIZE / state.curvature, PROBE_PROMISE * abs(loss) / state.direction_norm
+        PROBE_SIZE * PROBE_SHRINKAGE**failed / state.curvature,
+        PROBE_PROMISE * abs(loss) / state.direction_norm,
     )
     usual = where(state.doubts >= DOUBTS, probe, 1 / state.curvature)
     without_momentum = step_size / _stability_limit(state, length)
