@@ -10,6 +10,7 @@ from benchmarks.speed import timing, whole_run, workloads
 from benchmarks.speed.__main__ import main
 from benchmarks.speed.compiled import MODES
 from benchmarks.speed.steps import Contender, share_of_trials
+from tests.support import tensorflow_only
 
 MODE = next(iter(MODES))
 TINY = workloads.Workload(partial(workloads.mlp, 8, 1, inputs=4), 16)
@@ -22,6 +23,7 @@ def test_the_models_grow_tenfold_in_one_respect_each():
     assert len(deep.weights) == 10 * len(base.weights) == 10 * len(wide.weights)
 
 
+@tensorflow_only
 def test_adaadams_steps_are_weighted_as_in_a_whole_run(monkeypatch):
     monkeypatch.setattr("benchmarks.speed.steps.RUN_LENGTH", 500)
     contender = Contender("AdaAdam", TINY, MODE)
