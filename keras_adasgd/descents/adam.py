@@ -81,7 +81,8 @@ class _Moments(Heading):
         def new(place: int) -> Tensor:
             index = others[place % len(others)]
             if place >= len(others):
-                return self._next_mean_square(index, backend.read)
+                old, weight = backend.read(self.mean_squares[index]), self.scalings[index].weight
+                return vectors.blended_square(old, parts[index], weight)
             old = backend.read(self.means[index])
             return vectors.blended(old, parts[index], self.gradient.share)
 
@@ -89,11 +90,14 @@ class _Moments(Heading):
         backend.assign_if(self.gradient.usable, slots, new)
 
     def direction(self, index: int, read: Read = backend.read) -> vectors.Part:
-        if index in self._fused:
-            mean_square = self._next_mean_square(index, read)
-        else:
-            mean_square = read(self.mean_squares[index])
-        return self.scalings[index].metric(self.gradient.parts[index], mean_square, self.epsilon)
+        part, mean_square = self.gradient.parts[index], read(self.mean_squares[index])
+        weight, metric = self.scalings[index]
+        if index not in self._fused:
+            return metric(part, mean_square, self.epsilon)
+        old = vectors.matching(part, mean_square)  # It has yet to take in this gradient.
+        return vectors.mapped(
+            lambda g: metric(g, vectors.blended_square(old, g, weight), self.epsilon), part
+        )
 
     def changes(self, step_size: Tensor) -> Callable[[int], vectors.Part]:
         of_mean, of_newest = (
@@ -130,7 +134,3 @@ class _Moments(Heading):
         if isinstance(part, backend.Rows):  # All rows move, so the kernel is still the faster way.
             return part.added_to(keras.ops.zeros(mean.shape, mean.dtype))
         return part
-
-    def _next_mean_square(self, index: int, read: Read) -> Tensor:
-        old, part = read(self.mean_squares[index]), self.gradient.parts[index]
-        return vectors.blended_square(old, part, self.scalings[index].weight)
