@@ -1,17 +1,27 @@
 """JAX. Its compiler sums over devices by itself, so a step sees one replica and the whole batch."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import keras
 
-from keras_adasgd.backend.types import AdamKernel, Nesting, Tensor, Variable
+from keras_adasgd.backend import shared
+from keras_adasgd.backend.types import AdamKernel, Tensor, Variable
 
 State = TypeVar("State")
-Function = TypeVar("Function", bound=Callable[..., Any])
+
+assign_in_turn = shared.assign_in_turn
+function_probe = shared.function_probe
+in_turn = shared.in_turn
+is_variable = shared.is_variable
+nesting_probe = shared.nesting_probe
+replica_count = shared.replica_count
+sum_over_replicas = shared.sum_over_replicas
+traced_once = shared.traced_once
+voids_trace = shared.voids_trace
 
 isfinite = jnp.isfinite
 sqrt = jnp.sqrt
@@ -31,6 +41,7 @@ minimum = jnp.minimum
 constant = jnp.asarray
 outside_graph = jax.ensure_compile_time_eval
 without_gradients = contextlib.nullcontext
+compiled = uncompiled = traced_once
 
 
 def packed(scalars: Sequence[Tensor], length: int) -> Tensor:
@@ -79,17 +90,6 @@ def orthonormalized(matrix: Tensor) -> Tensor:
     return jnp.linalg.qr(matrix)[0]
 
 
-def traced_once(function: Function) -> Function:
-    return function
-
-
-compiled = uncompiled = traced_once
-
-
-def is_variable(candidate: object) -> bool:
-    return isinstance(candidate, keras.Variable)
-
-
 def is_on_host(tensor: Tensor) -> bool:
     return not isinstance(tensor, jax.core.Tracer)
 
@@ -99,15 +99,6 @@ def read(variable: Variable) -> Tensor:
 
 
 snapshot = read
-
-
-def in_turn(make: Callable[[int], Tensor], count: int) -> Iterator[Tensor]:
-    return map(make, range(count))
-
-
-def assign_in_turn(variables: Sequence[Variable], make_value: Callable[[int], Tensor]) -> None:
-    for index, variable in enumerate(variables):
-        variable.assign(make_value(index))
 
 
 def assign_if(
@@ -137,14 +128,6 @@ def swapped(
     variables: Sequence[Variable], values: Sequence[Tensor]
 ) -> contextlib.AbstractContextManager[None]:
     return contextlib.nullcontext()  # Every variable is read through Keras.
-
-
-def nesting_probe() -> Callable[[], Nesting]:
-    return lambda: Nesting.SAME_GRAPH
-
-
-def function_probe() -> Callable[[], bool]:
-    return lambda: False
 
 
 def noise_replay() -> Callable[[], contextlib.AbstractContextManager[None]]:
@@ -193,14 +176,6 @@ def as_gradient(given: Any, variable: Variable) -> Tensor:
 
 def standardize_gradient(gradient: Any, variable: Variable) -> Tensor:
     return gradient
-
-
-def replica_count() -> int:
-    return 1
-
-
-def sum_over_replicas(tensors: list[Any]) -> list[Any]:
-    return tensors
 
 
 def in_several_processes() -> bool:

@@ -8,11 +8,20 @@ import keras
 import numpy as np
 import torch
 
-from keras_adasgd.backend import torch_scalars
-from keras_adasgd.backend.types import AdamKernel, AdamStep, Nesting, Tensor, Variable
+from keras_adasgd.backend import shared, torch_scalars
+from keras_adasgd.backend.types import AdamKernel, AdamStep, Tensor, Variable
 
 State = TypeVar("State")
-Function = TypeVar("Function", bound=Callable[..., Any])
+
+assign_in_turn = shared.assign_in_turn
+function_probe = shared.function_probe
+in_turn = shared.in_turn
+is_variable = shared.is_variable
+nesting_probe = shared.nesting_probe
+replica_count = shared.replica_count
+sum_over_replicas = shared.sum_over_replicas
+traced_once = shared.traced_once
+voids_trace = shared.voids_trace
 
 cast = torch_scalars.cast
 constant = torch_scalars.constant
@@ -84,14 +93,6 @@ def orthonormalized(matrix: Tensor) -> Tensor:
     return torch.linalg.qr(matrix)[0]
 
 
-def traced_once(function: Function) -> Function:
-    return function
-
-
-def is_variable(candidate: object) -> bool:
-    return isinstance(candidate, keras.Variable)
-
-
 def is_on_host(tensor: Tensor) -> bool:
     return True
 
@@ -102,15 +103,6 @@ def read(variable: Variable) -> Tensor:
 
 def snapshot(variable: Variable) -> Tensor:
     return read(variable).clone()
-
-
-def in_turn(make: Callable[[int], Tensor], count: int) -> Iterator[Tensor]:
-    return map(make, range(count))
-
-
-def assign_in_turn(variables: Sequence[Variable], make_value: Callable[[int], Tensor]) -> None:
-    for index, variable in enumerate(variables):
-        variable.assign(make_value(index))
 
 
 def assign_if(
@@ -157,14 +149,6 @@ def swapped(variables: Sequence[Variable], values: Sequence[Tensor]) -> Iterator
     finally:
         for parameter, original in zip(parameters, originals, strict=True):
             parameter.data = original
-
-
-def nesting_probe() -> Callable[[], Nesting]:
-    return lambda: Nesting.SAME_GRAPH
-
-
-def function_probe() -> Callable[[], bool]:
-    return lambda: False
 
 
 def noise_replay() -> Callable[[], contextlib.AbstractContextManager[None]]:
@@ -220,14 +204,6 @@ def as_gradient(given: Any, variable: Variable) -> Tensor:
 
 def standardize_gradient(gradient: Any, variable: Variable) -> Tensor:
     return gradient.to_dense()
-
-
-def replica_count() -> int:
-    return 1
-
-
-def sum_over_replicas(tensors: list[Any]) -> list[Any]:
-    return tensors
 
 
 def in_several_processes() -> bool:

@@ -88,24 +88,23 @@ class Ledger:
         published = float(np.asarray(self._settings.first_step_size, optimizer.learning_rate.dtype))
         self._screening = Record(optimizer, "screening", screening.State(), dtype)
         self._override = Record(optimizer, "override", override.State(published=published), dtype)
+        self._records = self.run, self.health, self._screening, self._override  # As in `Books`.
 
     # Within a step.
 
     def questions(self, batch: Evidence, squared_norm: Tensor) -> list[Tensor]:
         """What `books` needs to have fetched. The norm is the gradient's, before clipping."""
-        records = self.run, self.health, self._screening, self._override
         variables = self._optimizer.learning_rate, keras_private.batch_counter(self._optimizer)
         no = backend.constant(False, "bool")
         return [
-            *(vector for record in records for vector in record.cells()),
+            *(vector for record in self._records for vector in record.cells()),
             *map(backend.read, variables),
             *(batch.loss, squared_norm, batch.statistics_change),
             no if batch.weightless is None else batch.weightless,
         ]
 
     def books(self, answers: Iterator[Tensor]) -> Books:
-        records = self.run, self.health, self._screening, self._override
-        books = Books._make([*(record.parsed(answers) for record in records), *answers])
+        books = Books._make([*(record.parsed(answers) for record in self._records), *answers])
         return books._replace(rate=backend.cast(books.rate, books.loss.dtype))
 
     def screen(self, books: Books, *, is_scaled: bool, has_momentum: bool) -> Entry:

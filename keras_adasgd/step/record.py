@@ -93,8 +93,8 @@ class Record(Generic[Fields]):
         fields: list[Any] = [None] * len(self._kinds)
         for variable, places in self._vectors:
             for place, cell in zip(places, variable.numpy(), strict=False):
-                fields[place] = self._kinds[place](cell)
-        return self._type(*fields)
+                fields[place] = cell
+        return self.as_numbers(self._type(*fields))
 
     def as_numbers(self, fields: Fields) -> Fields:
         return self._type(*(kind(field) for kind, field in zip(self._kinds, fields, strict=True)))

@@ -2,11 +2,12 @@
 
 import functools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from keras_adasgd import backend, keras_private, vectors
 from keras_adasgd.backend import Tensor, Variable, where
 from keras_adasgd.descents.base import Gradient, Heading
-from keras_adasgd.descents.odometer import Odometer
+from keras_adasgd.descents.odometer import Odometer, Sample
 from keras_adasgd.objective.batch_loss import BatchLoss
 from keras_adasgd.objective.evidence import Evidence
 from keras_adasgd.objective.line import Destination, constrained
@@ -23,6 +24,13 @@ CRAWL = 5e-4
 RETREAT = 0.25
 # Weights below this share of their first size are not what saturates, and shrink no further.
 LEAST_SIZE = 0.5
+
+
+class _Sampled(NamedTuple):
+    """The odometer's sample, and without trials the unit vector of its gradient."""
+
+    sample: Sample
+    unit: Tensor | None = None
 
 
 class AdaAdamDriver(Driver[State]):
@@ -44,13 +52,14 @@ class AdaAdamDriver(Driver[State]):
         sample = self._odometer.sample(slots, batch.weights, clipped)
         scalars = [sample.size, sample.pull, sample.total]
         if isinstance(batch, BatchLoss):
-            return Survey(scalars, (sample, None))
+            return Survey(scalars, _Sampled(sample))
         unit, cosine = self._odometer.turn(sample)
-        return Survey([*scalars, cosine], (sample, unit))
+        return Survey([*scalars, cosine], _Sampled(sample, unit))
 
     def prepare(self, step: Step, state: State, survey: Survey) -> tuple[State, Gradient]:
         settings, odometer = self.settings, self._odometer
-        (size, pull, total, *cosine), (sample, unit) = survey
+        size, pull, total, *cosine = survey.scalars
+        sampled: _Sampled = survey.kept
         state = admitted(
             state,
             step.restart,
@@ -63,10 +72,10 @@ class AdaAdamDriver(Driver[State]):
         anew = state.carry == 0
         travel = gradients.Travel(where(anew, 0, pull), total)
         state = gradients.observe(state, travel, step.squared_norm)
-        odometer.advance(sample, anew, state.carry, step.usable)
+        odometer.advance(sampled.sample, anew, state.carry, step.usable)
         weight = moments.first_weight(state.steps, step.length)
-        if unit is not None:
-            odometer.keep(unit, step.usable)
+        if sampled.unit is not None:
+            odometer.keep(sampled.unit, step.usable)
             state = gradients.cohere(state, *cosine)
             weight = backend.maximum(weight, gradients.least_share(state))
         typical = state.squared_gradient_norm
@@ -131,7 +140,8 @@ class AdaAdamDriver(Driver[State]):
 
 
 def _targets(step: Step) -> list[Variable | None]:
-    if keras_private.open_scope() is not None:  # It would not see a change that is made in place.
+    # A scope would not see a change that is made in place.
+    if backend.adam_kernel() is None or keras_private.open_scope() is not None:
         return []
     pairs = zip(step.batch.variables, step.decays, strict=True)
     return [None if decay or v.constraint is not None else v for v, decay in pairs]

@@ -1,0 +1,47 @@
+"""What JAX and PyTorch have in common: neither has TensorFlow's nested graphs or its replicas."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import keras
+
+from keras_adasgd.backend.types import Nesting, Tensor, Variable
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def traced_once(function: Function) -> Function:
+    return function
+
+
+def is_variable(candidate: object) -> bool:
+    return isinstance(candidate, keras.Variable)
+
+
+def voids_trace(variable: Variable) -> bool:
+    return False
+
+
+def in_turn(make: Callable[[int], Tensor], count: int) -> Iterator[Tensor]:
+    return map(make, range(count))
+
+
+def assign_in_turn(variables: Sequence[Variable], make_value: Callable[[int], Tensor]) -> None:
+    for index, variable in enumerate(variables):
+        variable.assign(make_value(index))
+
+
+def nesting_probe() -> Callable[[], Nesting]:
+    return lambda: Nesting.SAME_GRAPH
+
+
+def function_probe() -> Callable[[], bool]:
+    return lambda: False
+
+
+def replica_count() -> int:
+    return 1
+
+
+def sum_over_replicas(tensors: list[Any]) -> list[Any]:
+    return tensors
