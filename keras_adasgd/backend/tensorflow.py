@@ -160,7 +160,9 @@ def traced_once(function: Function) -> Function:
 
 
 def uncompiled(function: Function) -> Function:
-    """Decorates a function that works on `fetched` scalars, which `torch.compile` would garble."""
+    """Decorates a way into the step, which neither AutoGraph nor `torch.compile` may rewrite."""
+    # Unlike `do_not_convert`, this mark leaves AutoGraph on for a loss function of the user's.
+    vars(function)["autograph_info__"] = None
     return function
 
 
@@ -171,6 +173,15 @@ def compiled(function: Function) -> Function:
 
 def is_variable(candidate: object) -> bool:
     return isinstance(candidate, keras.Variable | tf.Variable)
+
+
+def voids_trace(variable: Variable) -> bool:
+    """Whether making this variable has doomed the trace in progress.
+
+    `tf.function` runs a second trace in place of one that made variables. It gives those a class
+    of their own.
+    """
+    return type(_native(variable)).__name__ == "UnliftedInitializerVariable"
 
 
 def is_on_host(tensor: Tensor) -> bool:

@@ -17,12 +17,11 @@ import keras
 from keras_adasgd import backend, keras_private
 from keras_adasgd.optimizers.base import engine_of
 from keras_adasgd.training import loss_scale
-from keras_adasgd.training.mixin import AdaSGDMixin, takes_trials
+from keras_adasgd.training.mixin import STEP_LOGS, AdaSGDMixin, takes_trials
 from keras_adasgd.training.run_length import RunLength, engines_of
 from keras_adasgd.training.safekeeping import Safekeeping
 
 Method = Callable[..., Any]
-STEP_LOGS = ("learning_rate", "rejection_rate")
 
 
 def _train_step(stock: Method, model: keras.Model, *args: Any, **kwargs: Any) -> Any:
@@ -32,7 +31,6 @@ def _train_step(stock: Method, model: keras.Model, *args: Any, **kwargs: Any) ->
 def _fit(stock: Method, model: keras.Model, *args: Any, **kwargs: Any) -> Any:
     call = inspect.signature(stock).bind(model, *args, **kwargs)
     call.apply_defaults()
-    _build_early(model)
     given = call.arguments
     added: list[keras.callbacks.Callback] = [
         RunLength(engine, given["epochs"], given["steps_per_epoch"]) for engine in engines_of(model)
@@ -46,16 +44,6 @@ def _fit(stock: Method, model: keras.Model, *args: Any, **kwargs: Any) -> Any:
             return stock(*call.args, **call.kwargs)
     finally:
         safekeeping.refill()
-
-
-def _build_early(model: keras.Model) -> None:
-    """Build the optimizer if nothing else is left to build. It saves TensorFlow a trace."""
-    if backend.NAME != "tensorflow" or not _is_compiled_with_ours(model) or model.optimizer.built:
-        return
-    parts = [*keras_private.all_layers(model), *model.metrics]
-    if all(getattr(part, "built", True) for part in parts):
-        with model.distribute_strategy.scope():
-            model.optimizer.build(model.trainable_weights)
 
 
 @contextlib.contextmanager
@@ -79,7 +67,6 @@ def _train_on_batch(stock: Method, model: keras.Model, *args: Any, **kwargs: Any
     call = inspect.signature(stock).bind(model, *args, **kwargs)
     as_dict = call.arguments.get("return_dict", False)
     call.arguments["return_dict"] = True
-    _build_early(model)
     logs = stock(*call.args, **call.kwargs)
     for engine in engines_of(model):
         engine.report()

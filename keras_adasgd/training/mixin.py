@@ -2,6 +2,7 @@
 
 import contextlib
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import keras
@@ -10,6 +11,8 @@ from keras_adasgd import backend, keras_private
 from keras_adasgd.backend import Tensor
 from keras_adasgd.objective import effects
 from keras_adasgd.optimizers.base import engine_of, step_on_loss
+
+STEP_LOGS = ("learning_rate", "rejection_rate")
 
 
 def takes_trials(model: keras.Model) -> bool:
@@ -66,14 +69,11 @@ def _step(model: keras.Model, data: Any) -> dict[str, Tensor]:
         return loss, y_pred
 
     if not model.optimizer.built:
-        # Layers may still have weights to make, which a gradient can only be asked for afterwards.
-        # A scope forbids some ways of making them, and a graph needs none: TensorFlow throws away
-        # a trace that made variables, as this one is about to.
-        eager = backend.is_on_host(size)
-        with effects.RecordingScope() if eager else contextlib.nullcontext():
-            model.compute_metrics(x, y, forward()[1], sample_weight)
-        with backend.outside_graph():
-            model.optimizer.build(model.trainable_weights)
+        # A layer that is yet to be built may start from the data, which keeps the trace in use.
+        layers_built = all(layer.built for layer in keras_private.all_layers(model))
+        logs = _build(model, forward, size, (x, y, sample_weight))
+        if layers_built and backend.voids_trace(model.optimizer.variables[-1]):
+            return logs | dict.fromkeys(STEP_LOGS, backend.constant(0, "float32"))
 
     variables = model.trainable_weights
     if not variables:
@@ -99,6 +99,19 @@ def _step(model: keras.Model, data: Any) -> dict[str, Tensor]:
     finite = backend.isfinite(batch.loss)
     effects.commit(scope.effects.values(), usable=finite, finite_loss=finite)
     return {**logs, **receipt.logs}
+
+
+def _build(
+    model: keras.Model, forward: Callable[[], tuple[Tensor, Any]], size: Tensor, batch: tuple
+) -> dict[str, Tensor]:
+    """Make all variables, since a gradient can only be asked for afterwards."""
+    x, y, sample_weight = batch
+    # A scope forbids some ways of making them, and a trace that is thrown away needs none.
+    with effects.RecordingScope() if backend.is_on_host(size) else contextlib.nullcontext():
+        logs = model.compute_metrics(x, y, forward()[1], sample_weight)
+    with backend.outside_graph():
+        model.optimizer.build(model.trainable_weights)
+    return logs
 
 
 def _other_dtypes(model: keras.Model, known: set[str]) -> set[str]:

@@ -1,0 +1,85 @@
+"""What the step relies on in `tf.function`, beyond its documentation."""
+
+import keras
+import pytest
+
+from keras_adasgd import AdaAdam
+from keras_adasgd.step.engine import Engine
+from tests.contract.tools import compiled, fit, network, regression
+from tests.support import BACKEND
+
+pytestmark = pytest.mark.skipif(BACKEND != "tensorflow", reason="TensorFlow's graphs")
+
+
+@pytest.mark.parametrize("jit_compile", [False, True])
+@pytest.mark.parametrize("steps_per_execution", [1, 2])
+def test_the_step_is_traced_once_and_no_batch_is_lost(
+    monkeypatch, jit_compile, steps_per_execution
+):
+    traces, step = [], Engine.step
+    monkeypatch.setattr(Engine, "step", lambda *args: traces.append(1) or step(*args))
+    options = {"jit_compile": jit_compile, "steps_per_execution": steps_per_execution}
+    model = compiled(network(), AdaAdam(), metrics=["mae"], **options)
+    fit(model)
+    assert len(traces) == 1
+    assert model.optimizer.estimates.steps == 4
+
+
+def test_a_layer_that_starts_from_the_data_loses_no_batch():
+    """TensorFlow then runs its first trace after all."""
+    import tensorflow as tf
+
+    class Centred(keras.Model):
+        def __init__(self):
+            super().__init__()
+            self.dense, self.centre = keras.layers.Dense(1), None
+
+        def build(self, shape):
+            self.dense.build(shape)
+
+        def call(self, x):
+            if self.centre is None:
+                self.centre = tf.Variable(tf.reduce_mean(x), trainable=False)
+            return self.dense(x - self.centre)
+
+    model = compiled(Centred(), AdaAdam(), jit_compile=False)
+    model.train_on_batch(*regression(16))
+    assert model.optimizer.estimates.steps == 1
+
+
+def test_on_a_cpu_branches_and_loops_stay_single_operations():
+    import tensorflow as tf
+    from tensorflow.python.eager import context
+
+    model = compiled(network(), AdaAdam())
+    with context.collect_graphs(optimized=True) as graphs:
+        tf.function(model.train_step)(regression(16))
+    kinds = {node.op for graph in graphs for node in graph.node}
+    assert "While" in kinds
+    assert not kinds & {"Switch", "Merge"}
+
+
+def magnitude(x):
+    if x > 0:  # Only AutoGraph lets a tensor decide this.
+        return x
+    return -x
+
+
+@pytest.mark.parametrize("way", ["train_step", "apply", "minimize"])
+def test_autograph_converts_the_users_code_and_leaves_the_step_alone(caplog, way):
+    import tensorflow as tf
+
+    weight, optimizer = keras.Variable(3.0), AdaAdam()
+    model, batch = compiled(network(), optimizer), regression(16)
+
+    def step():
+        if way == "train_step":
+            model.train_step(batch)
+        elif way == "apply":
+            optimizer.apply([tf.constant(1.0)], [weight])
+        else:
+            optimizer.minimize(lambda: magnitude(1 * weight), [weight])
+
+    tf.function(step)()
+    assert optimizer.estimates.steps == 1
+    assert "AutoGraph could not transform" not in caplog.text
