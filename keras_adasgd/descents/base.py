@@ -38,6 +38,7 @@ class Gradient(NamedTuple):
         typical_squared_norm: That scale, for an ε that is independent of the loss's.
         targets: If given, the step ends with `Heading.move_in_place`. For each part the variable
             that needs nothing but its change added, or None.
+        haste: The share of its full pace at which a short memory may forget.
     """
 
     parts: vectors.Vector
@@ -47,6 +48,7 @@ class Gradient(NamedTuple):
     age: Tensor
     typical_squared_norm: Tensor
     targets: Sequence[Variable | None] = ()
+    haste: Tensor = 1.0
 
 
 class Heading(abc.ABC):

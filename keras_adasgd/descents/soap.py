@@ -12,10 +12,7 @@ from keras_adasgd.backend import Tensor
 from keras_adasgd.descents.adam import Adam, Scaling
 from keras_adasgd.descents.base import Gradient, Heading, Read, Store
 from keras_adasgd.descents.frame import Frame
-
-# Where the weight of a new gradient stops falling, in the factors and in a rotated mean square.
-# The bases move, so a long memory would describe other directions.
-LEAST_WEIGHT = 0.05
+from keras_adasgd.rules.adaadam.moments import RECENT_WEIGHT
 
 
 def tempered(part: vectors.Part, mean_square: Tensor, epsilon: Tensor) -> Tensor:
@@ -46,7 +43,9 @@ class Soap(Adam):
 
     def admit(self, gradient: Gradient) -> Heading:
         plain = self._scaling(gradient)
-        rotated = self._rotated_scaling(plain)
+        # The bases move, so a long memory would describe other directions.
+        in_factors = backend.maximum(plain.weight, RECENT_WEIGHT)
+        rotated = Scaling(backend.maximum(plain.weight, RECENT_WEIGHT * gradient.haste), tempered)
         frames = [self._frames[slot] for slot in gradient.slots]
         parts = []
         for slot, frame, part in zip(gradient.slots, frames, gradient.parts, strict=True):
@@ -54,13 +53,10 @@ class Soap(Adam):
                 self._refresh(slot, gradient)
                 part = vectors.mapped(vectors.widened, part)
                 part = vectors.dense(part, backend.read(self._means[slot]))
-                frame.observe(part, rotated.weight, gradient.usable)
+                frame.observe(part, in_factors, gradient.usable)
             parts.append(frame.enter(part))
         scalings = [rotated if frame.sides else plain for frame in frames]
         return _Rotated(self._admitted(gradient._replace(parts=parts), scalings), frames)
-
-    def _rotated_scaling(self, plain: Scaling) -> Scaling:
-        return Scaling(backend.maximum(plain.weight, LEAST_WEIGHT), tempered)
 
     def _refresh(self, slot: int, gradient: Gradient) -> None:
         """Before the gradient joins the factors: a basis fitted to it would flatter it."""

@@ -19,6 +19,8 @@ FADING = 0.9995
 TYPICAL_WEIGHT, LEAST_EVENNESS = 0.1, 0.03
 # The weight of a new cosine in ρ. A short stretch of steady descent should not cost the momentum.
 COHERENCE_WEIGHT = 0.01
+# Where less than this share of the batches carries the gradient, a short memory grows longer.
+FEW_BATCHES = 1 / 3
 
 
 class Travel(NamedTuple):
@@ -64,6 +66,18 @@ def evenness(state: State) -> Tensor:
     """
     ratio = state.typical_norm / backend.sqrt(state.squared_gradient_norm)
     return where((state.typical_norm > 0) & (ratio < 1), ratio, 1)
+
+
+@backend.traced_once
+def haste(state: State, length: Tensor) -> Tensor:
+    """The share of its full pace at which a short memory of the squared gradients may forget.
+
+    To forget between two batches of a rare class would give the many without it steps as long as
+    theirs. And with no final decay, only a long memory lets the steps shrink with the gradients.
+    """
+    squared = state.recent_squared_norm
+    carrying = where(squared > 0, state.recent_norm**2 / squared, 1)
+    return where(length > 0, backend.minimum(carrying / FEW_BATCHES, 1), 0)
 
 
 def cohere(state: State, cosine: Tensor) -> State:

@@ -78,9 +78,15 @@ class AdaAdamDriver(Driver[State]):
             odometer.keep(sampled.unit, step.usable)
             state = gradients.cohere(state, *cosine)
             weight = backend.maximum(weight, gradients.least_share(state))
-        typical = state.squared_gradient_norm
         return state, Gradient(
-            step.clipped, step.slots, step.usable, weight, state.age, typical, _targets(step)
+            parts=step.clipped,
+            slots=step.slots,
+            usable=step.usable,
+            share=weight,
+            age=state.age,
+            typical_squared_norm=state.squared_gradient_norm,
+            targets=_targets(step),
+            haste=gradients.haste(state, step.length),
         )
 
     def decide(
