@@ -24,13 +24,13 @@ class Stepper:
         weights = [keras.Variable(np.zeros(shape, dtype), dtype=dtype) for shape in shapes]
         self.descent.build(Store(self.owner, weights))
 
-    def step(self, gradients, usable=True, typical=1.0):
+    def step(self, gradients, usable=True, typical=1.0, haste=1.0):
         """The changes of the weights, and the direction of a trial."""
         parts = [backend.constant(gradient, self.dtype) for gradient in gradients]
         share, typical, rate = (backend.constant(x, self.dtype) for x in (SHARE, typical, RATE))
         usable, age = backend.constant(usable, "bool"), backend.constant(self.age, "int32")
         slots = range(len(parts))
-        heading = self.descent.admit(Gradient(parts, slots, usable, share, age, typical))
+        heading = self.descent.admit(Gradient(parts, slots, usable, share, age, typical, (), haste))
         self.age += 1
         return values(map(heading.changes(rate), slots)), values(map(heading.direction, slots))
 
@@ -38,7 +38,7 @@ class Stepper:
         return values(v for v in self.owner.variables if "basis" in v.name)
 
 
-def transcription(gradients, axes, period):
+def transcription(gradients, axes, period, haste):
     """docs/adasoap.md in NumPy, for one matrix. The mean stays in the weights' coordinates."""
     shape = gradients[0].shape
     mean, square = np.zeros(shape), np.zeros(shape)
@@ -54,7 +54,7 @@ def transcription(gradients, axes, period):
         weight, (left, right) = max((age + 1) ** -0.8, 0.05), bases
         factors = [f + weight * (x - f) for f, x in zip(factors, (g @ g.T, g.T @ g), strict=True)]
         mean += SHARE * (g - mean)
-        square += weight * ((left.T @ g @ right) ** 2 - square)
+        square += max((age + 1) ** -0.8, 0.05 * haste) * ((left.T @ g @ right) ** 2 - square)
         root = square**0.5 + 1e-6 / g.size**0.5
         metric = root**-0.75 * ((square / root**2).sum() / (square / root**1.5).sum()) ** 0.5
         pull = -RATE * (0.975 * mean + 0.025 * g)
@@ -63,17 +63,22 @@ def transcription(gradients, axes, period):
 
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize(
-    ("shape", "folded", "axes"),
-    [((6, 4), (6, 4), (0, 1)), ((2, 2, 3, 5), (12, 5), (1,)), ((7, 1), (7, 1), (0,))],
+    ("shape", "folded", "axes", "haste"),
+    [
+        ((6, 4), (6, 4), (0, 1), 1.0),
+        ((2, 2, 3, 5), (12, 5), (1,), 0.0),
+        ((7, 1), (7, 1), (0,), 0.9),
+    ],
     ids=["both sides", "a side too long", "one output"],
 )
-def test_lockstep_with_numpy(shape, folded, axes):
+def test_lockstep_with_numpy(shape, folded, axes, haste):
     generator = np.random.default_rng(0)
     mixing = [generator.normal(size=(n, n)) for n in folded]
     gradients = [mixing[0] @ generator.normal(size=folded) @ mixing[1] for _ in range(60)]
     stepper = Stepper([shape], "float64", longest_side=8)
-    for gradient, expected in zip(gradients, transcription(gradients, axes, 3), strict=True):
-        for (got,), wanted in zip(stepper.step([gradient.reshape(shape)]), expected, strict=True):
+    for gradient, expected in zip(gradients, transcription(gradients, axes, 3, haste), strict=True):
+        results = stepper.step([gradient.reshape(shape)], haste=haste)
+        for (got,), wanted in zip(results, expected, strict=True):
             np.testing.assert_allclose(got.reshape(folded), wanted, rtol=1e-6, atol=1e-8)
 
 

@@ -5,7 +5,15 @@ import numpy as np
 import pytest
 
 from keras_adasgd import AdaAdam, AdaSOAP
-from tests.contract.tools import assert_identical, compiled, fit, mean_squared_error, network
+from tests.contract.tools import (
+    assert_identical,
+    compiled,
+    fit,
+    mean_squared_error,
+    network,
+    pinned,
+)
+from tests.support import compiled_step
 
 
 def test_correlated_columns_of_unlike_scales_are_fitted_far_better_than_by_adaadam():
@@ -21,6 +29,18 @@ def test_correlated_columns_of_unlike_scales_are_fitted_far_better_than_by_adaad
         return mean_squared_error(model, x, y)
 
     assert error(AdaSOAP()) < error(AdaAdam()) / 5
+
+
+def test_without_a_final_decay_the_steps_shrink_with_the_gradients():
+    """A memory of 20 steps would keep them at full length, and the loss at their noise."""
+    weight = keras.Variable(np.zeros((2, 2), "float32"))
+    step = compiled_step(pinned(AdaSOAP), [weight], lambda slope: keras.ops.sum(slope * weight))
+    lengths = []
+    for size in [1] * 200 + [0.01] * 200:
+        before = weight.numpy().copy()
+        step(np.full((2, 2), size, "float32"))
+        lengths.append(np.linalg.norm(weight.numpy() - before))
+    assert 0 < lengths[-1] < 0.1 * lengths[199]
 
 
 def test_with_no_side_short_enough_it_is_adaadam():

@@ -95,6 +95,23 @@ def test_uneven_gradients_lower_the_prior():
     assert peak(curvature=1 / 3 / 0.05, **uneven) == pytest.approx(0.05, rel=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("norms", "length", "lowest", "highest"),
+    [
+        pytest.param([1, 2] * 50, 900, 1, 1, id="ordinary noise"),
+        pytest.param(0.7 ** np.arange(100), 900, 1, 1, id="falling"),
+        pytest.param(([1e3] + [1] * 19) * 5, 900, 0.2, 0.3, id="a rare class"),
+        pytest.param([1, 2] * 50, 0, 0, 0, id="no final decay"),
+    ],
+)
+def test_a_short_memory_waits_for_rare_batches(norms, length, lowest, highest):
+    state, no = state_of(), flag(False)
+    for norm in norms:
+        state = admitted(state, no, no, real(norm**2), real(1), 1e-3, 0.8)
+        state = state._replace(age=state.age + 1)
+    assert lowest <= float(gradients.haste(state, real(length))) <= highest
+
+
 def test_growth_of_the_weights_loosens_the_guard_only_if_it_is_not_noise():
     grown = {"curvature": 1e-9, "weight_size": 100.0}
     assert peak(squared_steps=1800.0, **grown) == pytest.approx(4 * 80 / 30, rel=1e-4)

@@ -19,8 +19,8 @@ FADING = 0.9995
 TYPICAL_WEIGHT, LEAST_EVENNESS = 0.1, 0.03
 # The weight of a new cosine in ρ. A short stretch of steady descent should not cost the momentum.
 COHERENCE_WEIGHT = 0.01
-# Where less than this share of the batches carries the gradient, a short memory grows longer.
-FEW_BATCHES = 1 / 3
+# Where the gradient comes in bursts of more than so many times its mean square, memory lengthens.
+MILD_SURPRISE = 3.0
 
 
 class Travel(NamedTuple):
@@ -75,9 +75,7 @@ def haste(state: State, length: Tensor) -> Tensor:
     To forget between two batches of a rare class would give the many without it steps as long as
     theirs. And with no final decay, only a long memory lets the steps shrink with the gradients.
     """
-    squared = state.recent_squared_norm
-    carrying = where(squared > 0, state.recent_norm**2 / squared, 1)
-    return where(length > 0, backend.minimum(carrying / FEW_BATCHES, 1), 0)
+    return where(length > 0, MILD_SURPRISE / backend.maximum(state.surprise, MILD_SURPRISE), 0)
 
 
 def cohere(state: State, cosine: Tensor) -> State:

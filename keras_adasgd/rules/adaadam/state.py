@@ -42,8 +42,8 @@ class State(NamedTuple):
     untried: Tensor = False  # Trials cannot be trusted, and have stopped.
     peak: Tensor = 0.0  # The next step's size before warm-up and decay, or 0 if it is not known.
     coherence: Tensor = 0.0  # ρ, the smoothed cosine between two gradients in a row.
-    recent_norm: Tensor = 0.0  # The mean norm of the latest gradients,
-    recent_squared_norm: Tensor = 0.0  # and their mean square.
+    recent_squared_norm: Tensor = 0.0  # Smoothed with a short memory.
+    surprise: Tensor = 0.0  # By what factor the gradients in that mean exceeded it when they came.
 
 
 @backend.traced_once
@@ -68,7 +68,9 @@ def admitted(
     age = where(fresh, 0, state.age)
     weight = moments.second_weight(age, squared_norm.dtype, smoothing_exponent)
     mean = smooth(state.squared_gradient_norm, squared_norm, weight)
-    recent = backend.maximum(weight, moments.RECENT_WEIGHT)
+    recent_weight = backend.maximum(weight, moments.RECENT_WEIGHT)
+    recent = smooth(state.recent_squared_norm, squared_norm, recent_weight)
+    excess = where(recent > 0, squared_norm / recent, 0)
     size = where(weight_size > 0, weight_size, SIZE_PER_GUESS * guess)
     return state._replace(
         shared_curvature=where(fresh, 0, state.shared_curvature),
@@ -86,8 +88,8 @@ def admitted(
         # The batches that move the weights most are those whose curvature matters.
         waited=state.waited + where(mean > 0, squared_norm / mean, 0),
         typical_norm=where(fresh, 0, state.typical_norm),
-        recent_norm=smooth(state.recent_norm, backend.sqrt(squared_norm), recent),
-        recent_squared_norm=smooth(state.recent_squared_norm, squared_norm, recent),
+        recent_squared_norm=recent,
+        surprise=smooth(state.surprise, excess, recent_weight * excess),
         distance=where(fresh, 0, state.distance),
         carry=where(restart, 0, state.carry),
         untried=state.untried & ~fresh,
