@@ -24,7 +24,8 @@ Maker = Callable[[keras.Model, float], Callable[[], Any]]
 
 
 def ours(model: keras.Model, rate: float) -> Callable[[], Any]:
-    optimizer = AdaSOAP(min_learning_rate=rate, max_learning_rate=rate)
+    # A run of unknown length would get Adam's memory in place of SOAP's.
+    optimizer = AdaSOAP(min_learning_rate=rate, max_learning_rate=rate, total_steps=STEPS)
     weights = model.trainable_variables
     return lambda: optimizer.apply([weight.value.grad for weight in weights], weights)
 
