@@ -53,7 +53,7 @@ class PlainAdaSOAP(keras.optimizers.Optimizer):
 
     def build(self, variables):
         super().build(variables)
-        self.descent = Soap(0.8, 256, 20)
+        self.descent = Soap(0.8, 0.05, 256, 20)
         self.descent.build(Store(self, variables))
         self.mean_norm = self.add_variable((), name="mean_squared_norm")
 

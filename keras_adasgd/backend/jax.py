@@ -9,19 +9,10 @@ import jax.numpy as jnp
 import keras
 
 from keras_adasgd.backend import shared
+from keras_adasgd.backend.shared import *  # noqa: F403
 from keras_adasgd.backend.types import AdamKernel, Tensor, Variable
 
 State = TypeVar("State")
-
-assign_in_turn = shared.assign_in_turn
-function_probe = shared.function_probe
-in_turn = shared.in_turn
-is_variable = shared.is_variable
-nesting_probe = shared.nesting_probe
-replica_count = shared.replica_count
-sum_over_replicas = shared.sum_over_replicas
-traced_once = shared.traced_once
-voids_trace = shared.voids_trace
 
 isfinite = jnp.isfinite
 sqrt = jnp.sqrt
@@ -41,7 +32,7 @@ minimum = jnp.minimum
 constant = jnp.asarray
 outside_graph = jax.ensure_compile_time_eval
 without_gradients = contextlib.nullcontext
-compiled = uncompiled = traced_once
+compiled = uncompiled = shared.traced_once
 
 
 def packed(scalars: Sequence[Tensor], length: int) -> Tensor:

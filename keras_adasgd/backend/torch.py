@@ -9,19 +9,10 @@ import numpy as np
 import torch
 
 from keras_adasgd.backend import shared, torch_scalars
+from keras_adasgd.backend.shared import *  # noqa: F403
 from keras_adasgd.backend.types import AdamKernel, AdamStep, Tensor, Variable
 
 State = TypeVar("State")
-
-assign_in_turn = shared.assign_in_turn
-function_probe = shared.function_probe
-in_turn = shared.in_turn
-is_variable = shared.is_variable
-nesting_probe = shared.nesting_probe
-replica_count = shared.replica_count
-sum_over_replicas = shared.sum_over_replicas
-traced_once = shared.traced_once
-voids_trace = shared.voids_trace
 
 cast = torch_scalars.cast
 constant = torch_scalars.constant
@@ -109,7 +100,7 @@ def assign_if(
     condition: Tensor, variables: Sequence[Variable], make_value: Callable[[int], Tensor]
 ) -> None:
     if condition:
-        assign_in_turn(variables, make_value)
+        shared.assign_in_turn(variables, make_value)
 
 
 def assign_rarely(

@@ -12,7 +12,6 @@ from keras_adasgd.backend import Tensor
 from keras_adasgd.descents.adam import Adam, Scaling
 from keras_adasgd.descents.base import Gradient, Heading, Read, Store
 from keras_adasgd.descents.frame import Frame
-from keras_adasgd.rules.adaadam.moments import RECENT_WEIGHT
 
 
 def tempered(part: vectors.Part, mean_square: Tensor, epsilon: Tensor) -> Tensor:
@@ -29,10 +28,18 @@ def tempered(part: vectors.Part, mean_square: Tensor, epsilon: Tensor) -> Tensor
 
 
 class Soap(Adam):
-    """Each basis is refreshed once in a `period` of steps, and they take turns."""
+    """Each basis is refreshed once in a `period` of steps, and they take turns.
 
-    def __init__(self, smoothing_exponent: float, longest_side: int, period: int) -> None:
+    Args:
+        recent_weight: The least weight of a new gradient in the factors, and at full haste in the
+            rotated mean squares.
+    """
+
+    def __init__(
+        self, smoothing_exponent: float, recent_weight: float, longest_side: int, period: int
+    ) -> None:
         super().__init__(smoothing_exponent)
+        self._recent_weight = recent_weight
         self._longest_side, self._period = longest_side, period
 
     def build(self, store: Store) -> None:
@@ -42,10 +49,10 @@ class Soap(Adam):
         self._first_turns = [0, *itertools.accumulate(counts)]
 
     def admit(self, gradient: Gradient) -> Heading:
-        plain = self._scaling(gradient)
+        plain, recent = self._scaling(gradient), self._recent_weight
         # The bases move, so a long memory would describe other directions.
-        in_factors = backend.maximum(plain.weight, RECENT_WEIGHT)
-        rotated = Scaling(backend.maximum(plain.weight, RECENT_WEIGHT * gradient.haste), tempered)
+        in_factors = backend.maximum(plain.weight, recent)
+        rotated = Scaling(backend.maximum(plain.weight, recent * gradient.haste), tempered)
         frames = [self._frames[slot] for slot in gradient.slots]
         parts = []
         for slot, frame, part in zip(gradient.slots, frames, gradient.parts, strict=True):

@@ -7,7 +7,8 @@ import keras
 from keras_adasgd.descents.soap import Soap
 from keras_adasgd.optimizers import arguments
 from keras_adasgd.optimizers.base import AdaptiveOptimizer
-from keras_adasgd.step.drivers.adaadam import AdaAdamDriver
+from keras_adasgd.rules.adaadam.short_memory import RECENT_WEIGHT
+from keras_adasgd.step.drivers.adasoap import AdaSoapDriver
 
 
 @keras.saving.register_keras_serializable(package="keras_adasgd")
@@ -52,8 +53,8 @@ class AdaSOAP(AdaptiveOptimizer):
         side = arguments.count("longest_side", longest_side)
         period = arguments.count("refresh_every", refresh_every)
         super().__init__(
-            lambda settings: Soap(settings.smoothing_exponent, side, period),
-            AdaAdamDriver,
+            lambda settings: Soap(settings.smoothing_exponent, RECENT_WEIGHT, side, period),
+            AdaSoapDriver,
             learning_rate=learning_rate,
             smoothing_exponent=smoothing_exponent,
             shrink_factor=shrink_factor,

@@ -20,7 +20,7 @@ SHARE, RATE = 0.1, 0.01
 class Stepper:
     def __init__(self, shapes, dtype="float32", longest_side=256, period=3):
         self.dtype, self.age = dtype, 0
-        self.owner, self.descent = keras.optimizers.SGD(), Soap(0.8, longest_side, period)
+        self.owner, self.descent = keras.optimizers.SGD(), Soap(0.8, 0.05, longest_side, period)
         weights = [keras.Variable(np.zeros(shape, dtype), dtype=dtype) for shape in shapes]
         self.descent.build(Store(self.owner, weights))
 

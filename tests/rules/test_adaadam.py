@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from keras_adasgd import backend
-from keras_adasgd.rules.adaadam import curvature, gradients, moments, pacing
+from keras_adasgd.rules.adaadam import curvature, gradients, moments, pacing, short_memory
 from keras_adasgd.rules.adaadam import step_size as sizing
 from keras_adasgd.rules.adaadam.state import State, admitted
 from keras_adasgd.rules.paper.trial import Trial
@@ -105,11 +105,11 @@ def test_uneven_gradients_lower_the_prior():
     ],
 )
 def test_a_short_memory_waits_for_rare_batches(norms, length, lowest, highest):
-    state, no = state_of(), flag(False)
+    state = state_of(age=0)
     for norm in norms:
-        state = admitted(state, no, no, real(norm**2), real(1), 1e-3, 0.8)
+        state = short_memory.observe(state, real(norm**2), 0.8)
         state = state._replace(age=state.age + 1)
-    assert lowest <= float(gradients.haste(state, real(length))) <= highest
+    assert lowest <= float(short_memory.haste(state, real(length))) <= highest
 
 
 def test_growth_of_the_weights_loosens_the_guard_only_if_it_is_not_noise():

@@ -19,8 +19,6 @@ FADING = 0.9995
 TYPICAL_WEIGHT, LEAST_EVENNESS = 0.1, 0.03
 # The weight of a new cosine in ρ. A short stretch of steady descent should not cost the momentum.
 COHERENCE_WEIGHT = 0.01
-# Where the gradient comes in bursts of more than so many times its mean square, memory lengthens.
-MILD_SURPRISE = 3.0
 
 
 class Travel(NamedTuple):
@@ -66,16 +64,6 @@ def evenness(state: State) -> Tensor:
     """
     ratio = state.typical_norm / backend.sqrt(state.squared_gradient_norm)
     return where((state.typical_norm > 0) & (ratio < 1), ratio, 1)
-
-
-@backend.traced_once
-def haste(state: State, length: Tensor) -> Tensor:
-    """The share of its full pace at which a short memory of the squared gradients may forget.
-
-    To forget between two batches of a rare class would give the many without it steps as long as
-    theirs. And with no final decay, only a long memory lets the steps shrink with the gradients.
-    """
-    return where(length > 0, MILD_SURPRISE / backend.maximum(state.surprise, MILD_SURPRISE), 0)
 
 
 def cohere(state: State, cosine: Tensor) -> State:

@@ -10,8 +10,6 @@ from keras_adasgd.rules.paper.smoothing import observation_weight
 LEAST_FIRST_WEIGHT, LEAST_SECOND_WEIGHT = 0.05, 0.001
 # A run of unknown length gets no final decay, so its oscillation must die out by itself, sooner.
 LEAST_FIRST_WEIGHT_WITHOUT_END = 0.1
-# The weight of a new gradient in a short memory.
-RECENT_WEIGHT = 0.05
 # ν, the share of the step that follows the newest gradient alone. It damps the oscillation.
 NEWEST_SHARE = 0.025
 # A share of the gradient's root mean square, so that the loss's scale does not matter.

@@ -42,6 +42,7 @@ class State(NamedTuple):
     untried: Tensor = False  # Trials cannot be trusted, and have stopped.
     peak: Tensor = 0.0  # The next step's size before warm-up and decay, or 0 if it is not known.
     coherence: Tensor = 0.0  # ρ, the smoothed cosine between two gradients in a row.
+    # Only AdaSOAP keeps these two.
     recent_squared_norm: Tensor = 0.0  # Smoothed with a short memory.
     surprise: Tensor = 0.0  # By what factor the gradients in that mean exceeded it when they came.
 
@@ -68,9 +69,6 @@ def admitted(
     age = where(fresh, 0, state.age)
     weight = moments.second_weight(age, squared_norm.dtype, smoothing_exponent)
     mean = smooth(state.squared_gradient_norm, squared_norm, weight)
-    recent_weight = backend.maximum(weight, moments.RECENT_WEIGHT)
-    recent = smooth(state.recent_squared_norm, squared_norm, recent_weight)
-    excess = where(recent > 0, squared_norm / recent, 0)
     size = where(weight_size > 0, weight_size, SIZE_PER_GUESS * guess)
     return state._replace(
         shared_curvature=where(fresh, 0, state.shared_curvature),
@@ -88,8 +86,6 @@ def admitted(
         # The batches that move the weights most are those whose curvature matters.
         waited=state.waited + where(mean > 0, squared_norm / mean, 0),
         typical_norm=where(fresh, 0, state.typical_norm),
-        recent_squared_norm=recent,
-        surprise=smooth(state.surprise, excess, recent_weight * excess),
         distance=where(fresh, 0, state.distance),
         carry=where(restart, 0, state.carry),
         untried=state.untried & ~fresh,

@@ -86,7 +86,6 @@ class AdaAdamDriver(Driver[State]):
             age=state.age,
             typical_squared_norm=state.squared_gradient_norm,
             targets=_targets(step),
-            haste=gradients.haste(state, step.length),
         )
 
     def decide(
@@ -147,7 +146,7 @@ class AdaAdamDriver(Driver[State]):
 
 def _targets(step: Step) -> list[Variable | None]:
     # A scope would not see a change that is made in place.
-    if backend.adam_kernel() is None or keras_private.open_scope() is not None:
+    if keras_private.open_scope() is not None:
         return []
     pairs = zip(step.batch.variables, step.decays, strict=True)
     return [None if decay or v.constraint is not None else v for v, decay in pairs]
