@@ -11,7 +11,8 @@ import jax
 
 from benchmarks import data
 from benchmarks.quality import models
-from benchmarks.quality.contenders import ADA_ADAM, ADA_SOAP, TUNED_ADAM, Contender
+from benchmarks.quality.contenders import ADA_ADAM, ADA_SOAP, TUNED_ADAM, Contender, measure
+from benchmarks.quality.results import FOLDER as QUALITY
 from benchmarks.quality.results import Key, Results
 from benchmarks.quality.runner import Step, Trainer
 from benchmarks.quality.tasks import TASKS, Task
@@ -69,7 +70,15 @@ def tuned_rate(task: Task, folder: Path) -> float:
             results.add(key, trainer().run(seed, rate))
         return results.outcomes[key].validation_loss
 
-    return tune(validation_loss, task.adam_guess, [SEED], on_all_seeds=False, radius=1)
+    return tune(validation_loss, first_guess(task), [SEED], on_all_seeds=False, radius=1)
+
+
+def first_guess(task: Task) -> float:
+    """The quality benchmark's rate, if it has one. A narrow search might stop at a local best."""
+    if task.name not in TASKS:
+        return task.adam_guess
+    stored = Results(QUALITY, TUNED_ADAM.name).outcomes
+    return measure(TUNED_ADAM, task, range(3), stored.__getitem__).rate or task.adam_guess
 
 
 def timed(task: Task, contender: Contender, rate: float | None) -> Curve:

@@ -9,6 +9,7 @@ if os.environ.get("KERAS_BACKEND") != "jax":
 
 from benchmarks.quality.contenders import DEFAULT_ADAM
 from benchmarks.quality.runner import Trainer
+from benchmarks.quality.tasks import TASKS
 from benchmarks.race import report, runs
 from benchmarks.race.runs import Curve
 from tests.benchmarks.test_quality import LINE
@@ -16,6 +17,12 @@ from tests.benchmarks.test_quality import LINE
 
 def test_the_large_model_has_three_million_weights():
     assert runs.LARGE.build_model().count_params() > 3_000_000
+
+
+def test_the_search_starts_from_the_wider_one_of_the_quality_benchmark():
+    """From the task's own guess it ends at 0.0316, a local best."""
+    assert runs.first_guess(TASKS["tabular"]) == 0.316
+    assert runs.first_guess(runs.LARGE) == runs.LARGE.adam_guess
 
 
 def test_the_clock_stands_still_for_evaluations(monkeypatch):

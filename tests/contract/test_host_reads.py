@@ -49,6 +49,10 @@ def test_a_step_reads_once_and_a_trial_twice_more(kind, options):
     assert counts == {(False, 1), (True, 3)}
 
 
+def test_adam_reads_nothing():
+    assert reads_in(stepper(keras.optimizers.Adam())) == 0
+
+
 def test_adasgd_reads_before_its_trial_and_after_it():
     step = stepper(AdaSGD())
     assert {reads_in(step) for _ in range(10)} == {2}

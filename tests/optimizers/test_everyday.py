@@ -11,11 +11,11 @@ from benchmarks.data import Split
 from benchmarks.everyday import loops, tables
 from benchmarks.everyday.script import Fit, balanced
 from benchmarks.everyday.tables import halves, relus, stack
-from keras_adasgd import AdaAdam
+from keras_adasgd import AdaAdam, AdaSOAP
 
 pytestmark = [
     pytest.mark.long_run,
-    pytest.mark.filterwarnings("ignore:AdaAdam skipped"),  # A rare class's first batch.
+    pytest.mark.filterwarnings("ignore:Ada(Adam|SOAP) skipped"),  # A rare class's first batch.
 ]
 
 
@@ -64,6 +64,11 @@ def loss(write, optimizer, seed=0):
 def test_it_ends_about_as_well_as_adam_or_better(job):
     """The margin is for the chance in one seed. The benchmark takes three."""
     assert loss(JOBS[job], AdaAdam) < 1.25 * loss(JOBS[job], keras.optimizers.Adam)
+
+
+def test_adasoap_remembers_a_rare_class_between_its_batches():
+    job = JOBS["rare class, tiny batches"]
+    assert loss(job, AdaSOAP) < loss(job, keras.optimizers.Adam)
 
 
 def test_it_does_not_crawl_where_batches_are_sharp_and_the_minimum_is_far():
