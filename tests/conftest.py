@@ -1,4 +1,5 @@
 import gc
+import os
 
 import keras
 import pytest
@@ -60,6 +61,7 @@ def pytest_configure():
         jax.config.update("jax_num_cpu_devices", 4)
         # The tests compile hundreds of tiny steps, and run each a few times.
         jax.config.update("jax_disable_most_optimizations", True)
+        os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # A test's subprocess must round alike.
 
 
 def pytest_collection_finish():

@@ -12,6 +12,7 @@ import keras
 import numpy as np
 import pytest
 
+import keras_adasgd
 from tests.contract.tools import (
     assert_close,
     assert_identical,
@@ -41,8 +42,7 @@ class Interrupt(keras.callbacks.Callback):
 
 
 def save_in_every_way(optimizer_class, folder):
-    """Stop in the local phase, after 4 of 6 epochs. Returns the weights of an unbroken run."""
-    folder.mkdir()
+    """Stop in the local phase, after 4 of 6 epochs."""
     model = untrained(optimizer_class, total_steps=24)
     fit(model, epochs=4, callbacks=[keras.callbacks.ModelCheckpoint(folder / "checkpoint.keras")])
     model.save(folder / "keras.keras")
@@ -53,40 +53,43 @@ def save_in_every_way(optimizer_class, folder):
     with pytest.raises(InterruptedError):
         fit(untrained(optimizer_class), epochs=6, callbacks=[backup, Interrupt()])
 
-    unbroken = untrained(optimizer_class)
-    fit(unbroken, epochs=6)
-    return unbroken.get_weights()
+
+def unbroken(optimizer_class, **options):
+    model = untrained(optimizer_class, **options)
+    fit(model, epochs=6)
+    return model.get_weights()
 
 
-def resume_in_every_way(root):
+def resume_in_every_way(name, path):
     """Runs in a fresh process."""
-    for optimizer_class in OPTIMIZERS:
-        folder = Path(root) / optimizer_class.__name__
-        for way in WAYS:
-            options = {"epochs": 2}
-            if way == "weights":
-                model = untrained(optimizer_class, total_steps=24)
-                model.load_weights(folder / "model.weights.h5")
-            elif way == "pickle":
-                model = pickle.loads((folder / "model.pickle").read_bytes())
-            elif way == "backup":
-                model = untrained(optimizer_class)
-                backup = keras.callbacks.BackupAndRestore(str(folder / "backup"))
-                options = {"epochs": 6, "callbacks": [backup]}
-            else:
-                model = keras.saving.load_model(folder / f"{way}.keras")
-            fit(model, **options)
-            np.savez(folder / f"{way}.npz", *model.get_weights())
+    optimizer_class, folder = getattr(keras_adasgd, name), Path(path)
+    for way in WAYS:
+        options = {"epochs": 2}
+        if way == "weights":
+            model = untrained(optimizer_class, total_steps=24)
+            model.load_weights(folder / "model.weights.h5")
+        elif way == "pickle":
+            model = pickle.loads((folder / "model.pickle").read_bytes())
+        elif way == "backup":
+            model = untrained(optimizer_class)
+            backup = keras.callbacks.BackupAndRestore(str(folder / "backup"))
+            options = {"epochs": 6, "callbacks": [backup]}
+        else:
+            model = keras.saving.load_model(folder / f"{way}.keras")
+        fit(model, **options)
+        np.savez(folder / f"{way}.npz", *model.get_weights())
 
 
-def test_resuming_in_a_fresh_process_equals_an_unbroken_run(tmp_path):
-    expected = {kind: save_in_every_way(kind, tmp_path / kind.__name__) for kind in OPTIMIZERS}
-    program = f"import sys, {__name__} as t; t.resume_in_every_way(sys.argv[1])"
-    subprocess.run([sys.executable, "-c", program, tmp_path], cwd=ROOT, check=True)
-    for kind, weights in expected.items():
-        for way in WAYS:
-            with np.load(tmp_path / kind.__name__ / f"{way}.npz") as resumed:
-                assert_close(resumed.values(), weights, 1e-4)
+def test_resuming_in_a_fresh_process_equals_an_unbroken_run(optimizer_class, tmp_path):
+    save_in_every_way(optimizer_class, tmp_path)
+    # XLA rounds differently where the run's length is a constant.
+    told, untold = unbroken(optimizer_class, total_steps=24), unbroken(optimizer_class)
+    program = f"import sys, {__name__} as t; t.resume_in_every_way(*sys.argv[1:])"
+    command = [sys.executable, "-c", program, optimizer_class.__name__, tmp_path]
+    subprocess.run(command, cwd=ROOT, check=True)
+    for way in WAYS:
+        with np.load(tmp_path / f"{way}.npz") as resumed:
+            assert_close(resumed.values(), untold if way == "backup" else told, 1e-4)
 
 
 def test_a_saved_file_names_stock_classes_and_keeps_the_loss_scale(optimizer_class, tmp_path):

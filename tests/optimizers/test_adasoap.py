@@ -13,7 +13,7 @@ from tests.contract.tools import (
     network,
     pinned,
 )
-from tests.support import compiled_step
+from tests.support import BACKEND, compiled_step
 
 
 def test_correlated_columns_of_unlike_scales_are_fitted_far_better_than_by_adaadam():
@@ -44,7 +44,9 @@ def test_without_a_final_decay_the_steps_shrink_with_the_gradients():
 
 
 def test_with_no_side_short_enough_it_is_adaadam():
-    models = [compiled(network(), o) for o in (AdaSOAP(longest_side=1), AdaAdam())]
+    """XLA rounds two programs differently even in what they share, so on JAX it is left out."""
+    pair = AdaSOAP(longest_side=1), AdaAdam()
+    models = [compiled(network(), o, run_eagerly=BACKEND == "jax") for o in pair]
     for model in models:
         fit(model, epochs=2)
     assert_identical(*(model.get_weights() for model in models))
