@@ -53,6 +53,14 @@ def added(table: Tensor, part: Part) -> Tensor:
     return part.added_to(table) if isinstance(part, Rows) else table + part
 
 
+def _added_to_temporary(table: Tensor, part: Part) -> Tensor:
+    """`added`, for a table that nothing else refers to. PyTorch then makes no further copy."""
+    if isinstance(part, Rows):
+        return added(table, part)
+    table += backend.cast(part, table.dtype)
+    return table
+
+
 def dense(part: Part, like: Tensor) -> Tensor:
     return added(backend.zeros_like(like), part) if isinstance(part, Rows) else part
 
@@ -69,20 +77,27 @@ def scaled(part: Part, factor: Tensor) -> Part:
 
 def blended(old: Tensor, part: Part, weight: Tensor) -> Tensor:
     """A moving average after it has taken in `part` with this weight."""
-    return added(scaled(old, 1 - weight), scaled(part, weight))
+    return _added_to_temporary(scaled(old, 1 - weight), scaled(part, weight))
 
 
 def blended_square(old: Tensor, part: Part, weight: Tensor) -> Tensor:
     """The same for the square of `part`."""
-    # Not weight × g², for which XLA would store the g² of the gradient's norm.
-    square = mapped(lambda values: values * backend.cast(weight, values.dtype) * values, part)
-    return added(scaled(old, 1 - weight), square)
+
+    def weighted_square(values: Tensor) -> Tensor:
+        # Not weight × g², for which XLA would store the g² of the gradient's norm.
+        square = values * backend.cast(weight, values.dtype)
+        square *= values
+        return square
+
+    square = mapped(weighted_square, part)
+    return _added_to_temporary(scaled(old, 1 - weight), square)
 
 
 def over_root(part: Part, mean_square: Tensor, epsilon: Tensor) -> Part:
     """part / (√mean_square + ε)."""
-    root = backend.sqrt(matching(part, mean_square))
-    return mapped(lambda values: values / (root + backend.cast(epsilon, root.dtype)), part)
+    square = matching(part, mean_square)
+    epsilon = backend.cast(epsilon, square.dtype)
+    return mapped(lambda values: backend.over_root(values, square, epsilon), part)
 
 
 def every_nth(part: Part, stride: int, like: Tensor) -> Tensor:

@@ -35,7 +35,8 @@ without_gradients = contextlib.nullcontext
 compiled = uncompiled = shared.traced_once
 
 
-def packed(scalars: Sequence[Tensor], length: int) -> Tensor:
+def packed(scalars: Sequence[Tensor], length: int, dtype: str) -> Tensor:
+    scalars = [cast(scalar, dtype) for scalar in scalars]
     vector, places = jnp.zeros(length, scalars[0].dtype), jnp.arange(length)
     for place, scalar in enumerate(scalars):
         vector = jnp.where(places == place, scalar, vector)
@@ -48,6 +49,10 @@ def placed(value: Tensor, like: Tensor) -> Tensor:
 
 def plus_scaled(tensor: Tensor, other: Tensor, factor: Tensor) -> Tensor:
     return tensor + other * factor
+
+
+def over_root(tensor: Tensor, square: Tensor, epsilon: Tensor) -> Tensor:
+    return tensor / (jnp.sqrt(square) + epsilon)
 
 
 def add_all(tensors: Sequence[Tensor]) -> Tensor:

@@ -14,6 +14,9 @@ def traced_once(function: Function) -> Function:
     return function
 
 
+traced_if_eager = traced_once
+
+
 def is_variable(candidate: object) -> bool:
     return isinstance(candidate, keras.Variable)
 

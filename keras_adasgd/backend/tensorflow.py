@@ -4,19 +4,16 @@ import contextlib
 import dataclasses
 import functools
 import math
-import typing
-import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import keras
 import tensorflow as tf
-from tensorflow.python.eager.context import context as _eager_context
 
+from keras_adasgd.backend.tensorflow_tracing import *  # noqa: F403
 from keras_adasgd.backend.types import AdamKernel, AdamStep, Nesting, Rows, Tensor, Variable
 
 State = TypeVar("State")
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Elementwise. One operand may be a Python number, which takes the other's dtype.
 isfinite = tf.math.is_finite
@@ -67,12 +64,13 @@ def fetched(tensors: Sequence[Tensor]) -> list[Tensor]:
     return list(tensors)
 
 
-def packed(scalars: Sequence[Tensor], length: int) -> Tensor:
+def packed(scalars: Sequence[Tensor], length: int, dtype: str) -> Tensor:
     """A vector that starts with these, and ends with zeros."""
+    scalars = [tf.cast(scalar, dtype) for scalar in scalars]
     if not _is_compiled():
-        return tf.stack([*scalars, *[tf.constant(0, scalars[0].dtype)] * (length - len(scalars))])
+        return tf.stack([*scalars, *[tf.constant(0, dtype)] * (length - len(scalars))])
     # XLA would give each part of a stack a kernel of its own. These choices make one.
-    vector, places = tf.zeros(length, scalars[0].dtype), tf.range(length)
+    vector, places = tf.zeros(length, dtype), tf.range(length)
     for place, scalar in enumerate(scalars):
         vector = tf.where(places == place, scalar, vector)
     return vector
@@ -85,6 +83,10 @@ def placed(value: Tensor, like: Tensor) -> Tensor:
 
 def plus_scaled(tensor: Tensor, other: Tensor, factor: Tensor) -> Tensor:
     return tensor + other * factor
+
+
+def over_root(tensor: Tensor, square: Tensor, epsilon: Tensor) -> Tensor:
+    return tensor / (tf.sqrt(square) + epsilon)
 
 
 def sum_of_squares(tensor: Tensor) -> Tensor:
@@ -127,48 +129,6 @@ def columns_by_falling(keys: Tensor, matrix: Tensor) -> Tensor:
 def orthonormalized(matrix: Tensor) -> Tensor:
     """The Q of a square matrix's QR decomposition."""
     return tf.linalg.qr(matrix)[0]
-
-
-def traced_once(function: Function) -> Function:
-    """Decorates a pure function of scalars, whose many operations are slow to trace.
-
-    Its positional arguments that are floats or dataclasses are settings. All others are tensors, or
-    records of them.
-    """
-
-    # A trace does not outlive the context that it was made in, which test suites reset.
-    caches: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
-
-    def traced(settings: tuple[Any, ...]) -> Callable[..., Any]:
-        def call(*tensors: Any, **named: Any) -> Any:
-            pairs = zip(tensors, settings, strict=True)
-            return function(*(t if setting is None else setting for t, setting in pairs), **named)
-
-        return tf.function(call, autograph=False)
-
-    @functools.wraps(function)
-    def wrapper(*args: Any, **named: Any) -> Any:
-        settings: tuple[Any, ...] = tuple(
-            arg if isinstance(arg, float) or dataclasses.is_dataclass(arg) else None for arg in args
-        )
-        tensors = (arg if s is None else None for arg, s in zip(args, settings, strict=True))
-        if (context := _eager_context()) not in caches:
-            caches[context] = functools.lru_cache(maxsize=64)(traced)
-        return caches[context](settings)(*tensors, **named)
-
-    return typing.cast(Function, wrapper)
-
-
-def uncompiled(function: Function) -> Function:
-    """Decorates a way into the step, which neither AutoGraph nor `torch.compile` may rewrite."""
-    # Unlike `do_not_convert`, this mark leaves AutoGraph on for a loss function of the user's.
-    vars(function)["autograph_info__"] = None
-    return function
-
-
-def compiled(function: Function) -> Function:
-    """Within `uncompiled`, a function that is to be compiled all the same."""
-    return function
 
 
 def is_variable(candidate: object) -> bool:

@@ -48,17 +48,24 @@ def plus_scaled(tensor: Tensor, other: Tensor, factor: Tensor) -> Tensor:
     return torch.add(tensor, other, alpha=float(factor))
 
 
+def over_root(tensor: Tensor, square: Tensor, epsilon: Tensor) -> Tensor:
+    with torch.no_grad():  # Autograd refuses `out`, which saves a temporary.
+        root = torch.sqrt(square).add_(epsilon)
+        return torch.div(tensor, root, out=root)
+
+
 def add_all(tensors: Sequence[Tensor]) -> Tensor:
     return torch.stack(list(tensors)).sum(0)
 
 
 def sum_of_squares(tensor: Tensor) -> Tensor:
-    flat = tensor.reshape(-1)
+    flat = torch_scalars.flat(tensor)
     return torch.dot(flat, flat)
 
 
 def every_nth(tensor: Tensor, stride: int) -> Tensor:
-    return tensor.reshape(-1)[::stride]
+    flat = torch_scalars.flat(tensor)
+    return flat if stride == 1 else flat[::stride]
 
 
 def product(
@@ -186,7 +193,13 @@ def differentiate(
         loss, extra = function(parameters)
     if not loss.requires_grad:
         return extra, [None] * len(parameters)
-    return extra, list(torch.autograd.grad(loss, parameters, allow_unused=True))
+    gradients = list(torch.autograd.grad(loss, parameters, allow_unused=True))
+    # Unlike `backward`, this leaves a convolution's gradient permuted. Its norm and its sample
+    # would each copy it, and on a GPU `_foreach` would fall back to one kernel for each weight.
+    for index, gradient in enumerate(gradients):
+        if gradient is not None and not gradient.is_sparse:
+            gradients[index] = gradient.contiguous()
+    return extra, gradients
 
 
 def as_gradient(given: Any, variable: Variable) -> Tensor:

@@ -14,6 +14,9 @@ import torch
 
 from keras_adasgd.backend.types import Tensor
 
+# All but Python's numbers, which have no dtype.
+_TYPED = np.generic, np.ndarray, torch.Tensor
+
 
 @functools.cache
 def _numpy_type(dtype: Any) -> Any:
@@ -26,13 +29,17 @@ def _torch_type(dtype: Any) -> torch.dtype:
     return found
 
 
+def flat(tensor: Tensor) -> Tensor:
+    return tensor if tensor.ndim == 1 else tensor.reshape(-1)
+
+
 def fetched(tensors: Sequence[Tensor]) -> list[Tensor]:
     values = list(tensors)
     places = [place for place, value in enumerate(values) if isinstance(value, torch.Tensor)]
     if not places:
         return values
     # As bytes, all dtypes fit into one transfer.
-    parts = [values[place].reshape(-1).view(torch.uint8) for place in places]
+    parts = [flat(values[place]).view(torch.uint8) for place in places]
     data, start = torch.cat(parts).cpu().numpy(), 0
     for place, part in zip(places, parts, strict=True):
         end, tensor = start + part.shape[0], values[place]
@@ -58,12 +65,13 @@ def constant(value: Any, dtype: Any) -> Tensor:
 
 def cast(tensor: Tensor, dtype: Any) -> Tensor:
     if isinstance(tensor, torch.Tensor):
-        return tensor.to(_torch_type(dtype))
+        wanted = _torch_type(dtype)
+        return tensor if tensor.dtype is wanted else tensor.to(wanted)
     return _numpy_type(dtype)(tensor)
 
 
-def packed(scalars: Sequence[Tensor], length: int) -> Tensor:
-    vector = np.zeros(length, scalars[0].dtype)
+def packed(scalars: Sequence[Tensor], length: int, dtype: str) -> Tensor:
+    vector = np.zeros(length, dtype)
     vector[: len(scalars)] = scalars
     return vector
 
@@ -83,10 +91,7 @@ def zeros_like(tensor: Tensor) -> Tensor:
 def where(condition: Tensor, a: Tensor, b: Tensor) -> Tensor:
     if isinstance(condition, torch.Tensor):
         return torch.where(condition, _operand(a), _operand(b))
-    chosen, other = (a, b) if condition else (b, a)
-    if isinstance(chosen, np.generic | np.ndarray | torch.Tensor):
-        return chosen
-    return torch.full_like(other, chosen) if torch.is_tensor(other) else type(other)(chosen)
+    return _typed(a, b) if condition else _typed(b, a)
 
 
 def maximum(a: Tensor, b: Tensor) -> Tensor:
@@ -94,7 +99,7 @@ def maximum(a: Tensor, b: Tensor) -> Tensor:
         a, b = b, a
     if isinstance(a, torch.Tensor):
         return torch.clamp(a, min=_operand(b))
-    return where(a >= b or a != a, a, b)  # NaN wins, as among tensors.
+    return _typed(a, b) if a >= b or a != a else _typed(b, a)  # NaN wins, as among tensors.
 
 
 def minimum(a: Tensor, b: Tensor) -> Tensor:
@@ -102,7 +107,13 @@ def minimum(a: Tensor, b: Tensor) -> Tensor:
         a, b = b, a
     if isinstance(a, torch.Tensor):
         return torch.clamp(a, max=_operand(b))
-    return where(a <= b or a != a, a, b)
+    return _typed(a, b) if a <= b or a != a else _typed(b, a)
+
+
+def _typed(chosen: Tensor, other: Tensor) -> Tensor:
+    if isinstance(chosen, _TYPED):
+        return chosen
+    return torch.full_like(other, chosen) if torch.is_tensor(other) else type(other)(chosen)
 
 
 def _operand(value: Tensor) -> Tensor:

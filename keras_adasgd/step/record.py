@@ -83,9 +83,8 @@ class Record(Generic[Fields]):
 
     def write(self, fields: Fields, only_if: Tensor | None = None) -> None:
         for variable, places in self._vectors:
-            dtype, old = variable.dtype, backend.read(variable)
-            cells = [backend.cast(fields[place], dtype) for place in places]
-            vector = backend.placed(backend.packed(cells, CELLS), old)
+            cells, old = [fields[place] for place in places], backend.read(variable)
+            vector = backend.placed(backend.packed(cells, CELLS, variable.dtype), old)
             variable.assign(vector if only_if is None else backend.where(only_if, vector, old))
 
     def read_on_host(self) -> Fields:

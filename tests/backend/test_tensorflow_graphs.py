@@ -59,6 +59,28 @@ def test_on_a_cpu_branches_and_loops_stay_single_operations():
     assert not kinds & {"Switch", "Merge"}
 
 
+def test_a_graph_calls_only_the_rules_that_repeat_and_an_eager_step_calls_them_all(monkeypatch):
+    import tensorflow as tf
+
+    weight, optimizer = keras.Variable(3.0), AdaAdam()
+    optimizer.build([weight])
+    called, function = [], type(tf.function(lambda: None))
+    call = function.__call__
+    monkeypatch.setattr(
+        function, "__call__", lambda f, *a, **k: called.append(f) or call(f, *a, **k)
+    )
+
+    def step():
+        optimizer.apply([tf.constant(1.0)], [weight])
+
+    step()
+    eager = set(called)
+    called.clear()
+    tf.function(step).get_concrete_function()
+    assert set(called) < eager
+    assert len(set(called)) == 2  # `peak` and `paced`.
+
+
 def magnitude(x):
     if x > 0:  # Only AutoGraph lets a tensor decide this.
         return x

@@ -58,7 +58,7 @@ def searched(state: State, first: Tensor, found: Found, direction_norm: Tensor) 
     )
 
 
-@backend.traced_once
+@backend.traced_if_eager
 def seeded(state: State, first: Tensor, trial: Trial) -> State:
     """If it is the `first`, take the weights' scale from the trial after the initial search."""
     # A loss that curves towards a minimum tells how far the weights have to go at least. One that
@@ -79,7 +79,7 @@ def is_reckless(state: State, step_size: Tensor, length: Tensor) -> Tensor:
     return step_size > 2 * allowed
 
 
-@backend.traced_once
+@backend.traced_if_eager
 def trial_size(state: State, step_size: Tensor, length: Tensor, loss: Tensor) -> Tensor:
     """That of an own trial: 1/L, unless it is a probe, or a reckless step has to prove itself."""
     failed = backend.cast(state.doubts - DOUBTS, state.curvature.dtype)
@@ -92,7 +92,7 @@ def trial_size(state: State, step_size: Tensor, length: Tensor, loss: Tensor) ->
     return where(is_reckless(state, step_size, length), without_momentum, usual)
 
 
-@backend.traced_once
+@backend.traced_if_eager
 def observe_own(state: State, trial: Trial, exponent: float, shrink_factor: float) -> State:
     """Learn from a trial on the batch that gave the direction, and plan the next ones."""
     probe = trial.step_size * state.curvature < 2 * PROBE_SIZE
@@ -121,7 +121,7 @@ def observe_own(state: State, trial: Trial, exponent: float, shrink_factor: floa
     )
 
 
-@backend.traced_once
+@backend.traced_if_eager
 def observe_shared(state: State, trial: Trial, exponent: float) -> State:
     """Learn from a trial of the last batch's direction on this batch."""
     smoothed = smooth(state.shared_curvature, _observation(state, trial), _weight(state, exponent))

@@ -33,7 +33,7 @@ class Travel(NamedTuple):
     total: Tensor
 
 
-@backend.traced_once
+@backend.traced_if_eager
 def observe(state: State, travel: Travel, squared_norm: Tensor) -> State:
     # The sums are kept in units of D², so that they cannot underflow.
     before = distance(state)

@@ -12,7 +12,7 @@ RECENT_WEIGHT = 0.05
 MILD_SURPRISE = 3.0
 
 
-@backend.traced_once
+@backend.traced_if_eager
 def observe(state: State, squared_norm: Tensor, smoothing_exponent: float) -> State:
     weight = moments.second_weight(state.age, squared_norm.dtype, smoothing_exponent)
     weight = backend.maximum(weight, RECENT_WEIGHT)
@@ -22,7 +22,7 @@ def observe(state: State, squared_norm: Tensor, smoothing_exponent: float) -> St
     return state._replace(recent_squared_norm=recent, surprise=surprise)
 
 
-@backend.traced_once
+@backend.traced_if_eager
 def haste(state: State, length: Tensor) -> Tensor:
     """The share of its full pace at which the memory may forget.
 

@@ -47,7 +47,7 @@ class State(NamedTuple):
     surprise: Tensor = 0.0  # By what factor the gradients in that mean exceeded it when they came.
 
 
-@backend.traced_once
+@backend.traced_if_eager
 def admitted(
     state: State,
     restart: Tensor,

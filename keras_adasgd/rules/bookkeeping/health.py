@@ -59,7 +59,7 @@ class State(NamedTuple):
         return self.non_finite + self.empty + self.outliers + self.overflows + self.indefinite
 
 
-@backend.traced_once
+@backend.traced_if_eager
 def advance(
     state: State,
     verdict: Verdict,

@@ -62,7 +62,7 @@ class Verdict(NamedTuple):
     flat: Tensor  # Its gradient is exactly zero.
 
 
-@backend.traced_once
+@backend.traced_if_eager
 def screen(state: State, signals: Signals) -> tuple[State, Verdict]:
     gradient = backend.sqrt(signals.squared_gradient_norm)
     statistics = backend.sqrt(signals.squared_statistics_change)

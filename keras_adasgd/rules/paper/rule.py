@@ -52,7 +52,7 @@ def restarted(state: State, restart: Tensor, step_size: Tensor) -> State:
     )
 
 
-@backend.traced_once
+@backend.traced_if_eager
 def advance(state: State, trial: Trial, local: Tensor, settings: Settings) -> State:
     """Learn from one trial, and choose the next step size."""
     accepted, first = trial.succeeded, state.count == 0

@@ -26,7 +26,7 @@ REJECTIONS, EXCESS = 3, 2.0
 RELIEF = 0.99
 
 
-@backend.traced_once
+@backend.traced_if_eager
 def advance(state: State, trial: Trial, bounds: Bounds) -> State:
     """Amend the state that the paper's rule has left after this trial."""
     state = _against_rounding(_against_memorizing(state, trial), trial)

@@ -51,7 +51,7 @@ def next_try(state: State) -> Tensor:
     return backend.where(state.tries >= REPLAYS, state.candidate, 0)
 
 
-@backend.traced_once
+@backend.traced_if_eager
 def advance(state: State, trial: Trial, shrink_factor: float, bounds: Bounds) -> State:
     replaying = state.tries < REPLAYS
     short_enough = trial.remainder <= trial.nominal_decrease / 2 + trial.tolerance

@@ -1,0 +1,31 @@
+"""What keeps an eager step on PyTorch cheap."""
+
+import keras
+import numpy as np
+import pytest
+
+from keras_adasgd import backend
+from tests.support import BACKEND
+
+pytestmark = pytest.mark.skipif(BACKEND != "torch", reason="PyTorch's tensors")
+
+
+def test_a_gradient_has_the_layout_of_its_weight():
+    """PyTorch's `_foreach` kernels take their fast path only for equal strides."""
+    weight = keras.Variable(np.zeros((2, 3, 4), "float32"))
+    factors = keras.ops.reshape(keras.ops.arange(24.0), (4, 3, 2))
+
+    def loss(values):
+        return (values[0].permute(2, 1, 0) * factors).sum(), None
+
+    _, (gradient,) = backend.differentiate(loss, [weight])
+    assert gradient.stride() == weight.value.stride()
+    assert gradient.equal(factors.permute(2, 1, 0))
+
+
+@pytest.mark.parametrize(("function", "expected"), [(backend.maximum, 2), (backend.minimum, 1)])
+def test_a_python_number_takes_the_dtype_of_a_scalar_on_the_host_and_nan_wins(function, expected):
+    one, nan = np.float32(1), np.float32("nan")
+    for result in (function(one, 2), function(2, one)):
+        assert (result, result.dtype) == (expected, np.float32)
+    assert np.isnan([function(nan, 2), function(2, nan)]).all()
