@@ -91,10 +91,11 @@ def test_one_replicas_bad_batch_is_skipped_by_all_and_an_empty_one_spoils_nothin
 
 
 def loop_over_minimize(strategy, optimizer_class):
+    """In float64: AdaSOAP's young bases magnify float32's rounding to 1% on some processors."""
     import tensorflow as tf
 
     with strategy.scope():
-        model, optimizer = network(), optimizer_class(total_steps=8)
+        model, optimizer = network(dtype="float64"), optimizer_class(total_steps=8)
         model.set_weights([np.sin(np.arange(w.size)).reshape(w.shape) for w in model.get_weights()])
         optimizer.build(model.trainable_variables)
 
@@ -105,7 +106,8 @@ def loop_over_minimize(strategy, optimizer_class):
         optimizer.minimize(loss, model.trainable_variables)
 
     step = tf.function(lambda batch: strategy.run(replica_step, args=batch), autograph=False)
-    data = tf.data.Dataset.from_tensor_slices(regression()).batch(16).repeat(2)
+    examples = tuple(array.astype("float64") for array in regression())
+    data = tf.data.Dataset.from_tensor_slices(examples).batch(16).repeat(2)
     for batch in strategy.experimental_distribute_dataset(data):
         step(batch)
     return model.get_weights()
@@ -156,7 +158,7 @@ def test_two_worker_processes_follow_the_one_device_run(tmp_path):
             list(np.load(tmp_path / f"{kind.__name__}{i}.npz").values()) for i in (0, 1)
         )
         assert_identical(first, second)
-        assert_close(first, loop_over_minimize(tf.distribute.get_strategy(), kind), 1e-3)
+        assert_close(first, loop_over_minimize(tf.distribute.get_strategy(), kind), 1e-6)
 
 
 @tensorflow_only
