@@ -41,8 +41,8 @@ def coarse(x):
     return x + ops.stop_gradient(ops.round(x / unit) * unit - x)
 
 
-def fitted_coarsely(optimizer, steps, batch_size, rounding=coarse):
-    generator = np.random.default_rng(0)
+def fitted_coarsely(optimizer, steps, batch_size, rounding=coarse, seed=0):
+    generator = np.random.default_rng(seed)
     x = generator.uniform(-1, 1, (256, 2)).astype("float32")
     y = np.sin(3 * x[:, :1]) * np.cos(2 * x[:, 1:])
     shapes = [(2, 32), (32, 32), (32, 1)]
@@ -65,10 +65,14 @@ def fitted_coarsely(optimizer, steps, batch_size, rounding=coarse):
 
 
 def test_coarse_rounding_does_not_freeze_a_full_batch():
-    optimizer = AdaSGD()
-    exact = fitted_coarsely(AdaSGD(), 2000, 256, rounding=lambda x: x)
-    assert fitted_coarsely(optimizer, 2000, 256) < 1.5 * exact
-    assert optimizer.estimates.rejected_steps < 300
+    """One ratio is 1.1 to 1.6, as the processor rounds. Without safeguards it is 1.6 to 1.9."""
+    ratios = []
+    for seed in range(5):
+        optimizer = AdaSGD()
+        exact = fitted_coarsely(AdaSGD(), 2000, 256, rounding=lambda x: x, seed=seed)
+        ratios.append(fitted_coarsely(optimizer, 2000, 256, seed=seed) / exact)
+        assert optimizer.estimates.rejected_steps < 300
+    assert np.mean(ratios) < 1.5
 
 
 def test_coarse_rounding_does_not_trap_a_tiny_first_guess():
