@@ -70,8 +70,9 @@ def scaling_rows(flags: argparse.Namespace) -> Iterator[Row]:
 
 
 def memory_rows(flags: argparse.Namespace) -> Iterator[Row]:
-    yield ["Model", "Mode", "SGD", "AdaSGD − SGD", "Adam", "AdaAdam − Adam", "AdaSOAP − Adam"]
     memory.free_at_once()
+    memory.check_gauge()
+    yield ["Model", "Mode", "SGD", "AdaSGD − SGD", "Adam", "AdaAdam − Adam", "AdaSOAP − Adam"]
     for model in flags.models or workloads.ALL:
         for mode in flags.modes:
             names = *OPTIMIZERS, "AdaSOAP"

@@ -6,11 +6,14 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
+import keras
+
 from benchmarks.speed.compiled import BACKEND
 from benchmarks.speed.steps import Contender
 
 M_MMAP_THRESHOLD = -3
 STEPS = 3
+PROBE_BYTES = 2**25
 
 # Gives the most bytes that have been added since it was made.
 Gauge = Callable[[], int]
@@ -20,7 +23,7 @@ def peak_bytes(contender: Contender) -> int:
     """The weights, the optimizer's state, and the most that a step of any kind adds to them."""
     contender.start_anew()
     gc.collect()
-    added = _of_gpu() or _of_process()
+    added = _gauge()
     for _ in range(STEPS):
         contender.timed_step()
     return contender.weight_bytes + contender.state_bytes + added()
@@ -29,6 +32,26 @@ def peak_bytes(contender: Contender) -> int:
 def free_at_once() -> None:
     """Hand every tensor back to the system when it is freed, so that the peak is of live ones."""
     ctypes.CDLL("libc.so.6").mallopt(M_MMAP_THRESHOLD, 64 * 1024)
+
+
+def check_gauge() -> None:
+    """Refuse an allocator that keeps freed memory. The gauge would miss all that a step reuses."""
+
+    def make_and_free() -> None:
+        float(keras.ops.ones(PROBE_BYTES // 4, "float32")[0])
+
+    make_and_free()
+    added = _gauge()
+    make_and_free()
+    if added() < PROBE_BYTES / 2:
+        raise SystemExit(
+            "The allocator keeps freed memory, so the peak of a step cannot be seen. On TensorFlow "
+            "oneDNN's does: set TF_ENABLE_ONEDNN_OPTS=0."
+        )
+
+
+def _gauge() -> Gauge:
+    return _of_gpu() or _of_process()
 
 
 def _of_process() -> Gauge:

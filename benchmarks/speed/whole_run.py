@@ -14,7 +14,7 @@ import keras
 import numpy as np
 
 from benchmarks.speed import workloads
-from benchmarks.speed.compiled import MODES
+from benchmarks.speed.compiled import BACKEND, MODES
 from keras_adasgd import AdaAdam
 
 EPOCHS, STEPS_PER_EPOCH, STEPS_PER_TURN = 4, 500, 20
@@ -59,9 +59,22 @@ def fit(name: str, workload: workloads.Workload, mode: str, pause: Callable[[], 
     x, y = map(np.concatenate, zip(*batches, strict=True))
     loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
     model.compile(OPTIMIZERS[name](), loss, metrics=["accuracy"], jit_compile=MODES[mode])
-    clock = _Clock(pause)
-    model.fit(x, y, workload.batch_size, EPOCHS, verbose=0, callbacks=[clock])
+    data, clock = _data(x, y, workload.batch_size), _Clock(pause)
+    model.fit(**data, epochs=EPOCHS, verbose=0, callbacks=[clock])
     return Seconds(clock.turns[0], sum(clock.turns) + time.perf_counter() - clock.since)
+
+
+def _data(x: np.ndarray, y: np.ndarray, batch_size: int) -> dict[str, Any]:
+    if BACKEND != "tensorflow":
+        return {"x": x, "y": y, "batch_size": batch_size}
+    import tensorflow as tf
+
+    # Keras's own pipeline for arrays tunes itself, and here that stalls the end of some epochs for
+    # many seconds, whatever the optimizer.
+    options = tf.data.Options()
+    options.autotune.enabled = False
+    batches = tf.data.Dataset.from_tensor_slices((x, y)).batch(batch_size).with_options(options)
+    return {"x": batches, "shuffle": False}
 
 
 class _Clock(keras.callbacks.Callback):

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from benchmarks.speed import timing, whole_run, workloads
+from benchmarks.speed import memory, timing, whole_run, workloads
 from benchmarks.speed.__main__ import main
 from benchmarks.speed.compiled import MODES
 from benchmarks.speed.steps import Contender, share_of_trials
@@ -66,6 +66,14 @@ def test_a_whole_runs_clock_stands_still_while_the_other_has_its_turn(monkeypatc
     monkeypatch.setattr(whole_run, "STEPS_PER_EPOCH", 21)
     turns = 2 * whole_run.EPOCHS + 1
     assert whole_run.fit("Adam", TINY, MODE, pause) == (1, turns)
+
+
+def test_memory_is_not_measured_by_a_gauge_that_misses_a_tensor(monkeypatch, capsys):
+    monkeypatch.setattr(memory, "free_at_once", lambda: None)
+    monkeypatch.setattr(memory, "_gauge", lambda: lambda: 4096)
+    with pytest.raises(SystemExit, match="TF_ENABLE_ONEDNN_OPTS=0"):
+        main(["memory"])
+    assert not capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
