@@ -82,13 +82,14 @@ def siamese() -> Fit:
     return Fit(model, _contrastive_loss, train, validation, 5)
 
 
+def colored(split: Split, rows: int) -> Split:
+    """The first images of Fashion-MNIST at 32 × 32, as a network trained on ImageNet takes them."""
+    gray = np.pad(split.x[:rows].reshape(-1, 28, 28, 1), ((0, 0), (2, 2), (2, 2), (0, 0)))
+    return Split(np.repeat((gray - 0.45) / 0.225, 3, axis=3), split.y[:rows])
+
+
 def pretrained_resnet() -> Fit:
     """ResNet-18 as timm trained it on ImageNet (Wightman, Touvron and Jégou), with a new head."""
-
-    def colored(split: Split, rows: int) -> Split:
-        gray = np.pad(split.x[:rows].reshape(-1, 28, 28, 1), ((0, 0), (2, 2), (2, 2), (0, 0)))
-        return Split(np.repeat((gray - 0.45) / 0.225, 3, axis=3), split.y[:rows])
-
     backbone = require_keras_hub().models.ResNetBackbone.from_preset(RESNET)
     head = [layers.GlobalAveragePooling2D(), layers.Dense(10, "softmax")]
     train, validation = map(colored, _fashion(8000), (8000, 1000))
