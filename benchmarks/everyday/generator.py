@@ -3,19 +3,21 @@
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import keras
 import numpy as np
-from keras import layers
 
 from benchmarks import data
 from benchmarks.data import Split
+from benchmarks.everyday.networks import Network
 from benchmarks.everyday.script import CHECKS, Fit, Job, balanced
 
-DEVELOPMENT = range(120)
-FRESH = range(1000, 1280)
+# Jobs below this number have dense layers in their usual units, and shuffled rows.
+FIRST_VARIED = 2000
+DEVELOPMENT = range(2000, 2120)
+FRESH = range(3000, 3130)
 
 ROWS, VALIDATION_ROWS = 20_000, 4000
 # Multiply-adds in all forward passes of a run. It keeps a job to seconds.
@@ -33,15 +35,10 @@ class Recipe:
     target_scale: float
     positives: float
     weighted: bool
-    depth: int
-    width: int
-    activation: str
-    normalization: str | None
-    dropout: float
-    l2: float
-    initializer: str
+    network: Network
     batch_size: int
     steps: int
+    ordered: bool
 
     @classmethod
     def draw(cls, number: int) -> "Recipe":
@@ -57,15 +54,12 @@ class Recipe:
         depth, width = one_of(0, 1, 1, 2, 2, 2, 3, 3, 4, 6, 8), one_of(8, 16, 32, 64, 64, 128, 256)
         batch_size = one_of(4, 8, 16, 32, 32, 32, 64, 128, 256)
         steps = math.exp(generator.uniform(math.log(200), math.log(3000)))
-        affordable = BUDGET / (batch_size * (64 + depth * width) * width)
-        return cls(
-            number=number,
-            source=source,
-            loss=one_of(*losses),
-            inputs=one_of("standard", "standard", "unit", "bytes", "mixed", "small"),
-            target_scale=one_of(1.0, 1.0, 0.01, 30.0, 3000.0) if is_regression else 1.0,
-            positives=one_of(0.5, 0.1, 0.02, 0.005) if source == "two classes" else 0.5,
-            weighted=one_of(True, False) and source == "two classes",
+        loss = one_of(*losses)
+        inputs = one_of("standard", "standard", "unit", "bytes", "mixed", "small")
+        target_scale = one_of(1.0, 1.0, 0.01, 30.0, 3000.0) if is_regression else 1.0
+        positives = one_of(0.5, 0.1, 0.02, 0.005) if source == "two classes" else 0.5
+        weighted = one_of(True, False) and source == "two classes"
+        network = Network(
             depth=depth,
             width=width,
             activation=one_of("relu", "relu", "relu", "gelu", "tanh", "elu", "silu", "sigmoid"),
@@ -73,37 +67,52 @@ class Recipe:
             dropout=one_of(0.0, 0.0, 0.1, 0.3, 0.5),
             l2=one_of(0.0, 0.0, 0.0, 1e-4, 1e-2),
             initializer=one_of("glorot_uniform", "glorot_uniform", "he_normal", "random_normal"),
-            batch_size=batch_size,
-            steps=CHECKS * round(max(min(steps, affordable), 100) / CHECKS),
         )
+        ordered = False
+        if number >= FIRST_VARIED:
+            shapes = {
+                "dense": (depth, width),
+                "convolution": (one_of(1, 2, 3, 4), one_of(8, 16, 32)),
+                "attention": (one_of(1, 1, 2, 3), one_of(16, 32)),
+                "residual": (one_of(4, 8, 12, 24, 48), one_of(16, 32, 64)),
+            }
+            kind = one_of("dense", "dense", "dense", *shapes)
+            unit, ordered = one_of(*[1.0] * 8, 0.02, 50.0), one_of(*[False] * 7, True)
+            depth, width = shapes[kind]
+            network = replace(network, kind=kind, depth=depth, width=width, unit=unit)
+        affordable = BUDGET / (batch_size * network.cost)
+        steps = CHECKS * round(max(min(steps, affordable), 100) / CHECKS)
+        data_settings = source, loss, inputs, target_scale, positives, weighted
+        return cls(number, *data_settings, network, batch_size, steps, ordered)
 
     def __str__(self) -> str:
         words = [f"{self.source}, {self.inputs} inputs, {self.loss}"]
         words += [f"targets × {self.target_scale:g}"] * (self.target_scale != 1)
         words += [f"{self.positives:.1%} positive"] * (self.positives != 0.5)
         words += ["class weights"] * self.weighted
-        if self.depth:
-            words += [f"{self.depth} × {self.width} {self.activation}"]
-            words += [f"{self.normalization} norm"] * bool(self.normalization)
-            words += [f"dropout {self.dropout}"] * bool(self.dropout)
-        else:
-            words += ["linear"]
-        words += [f"L2 {self.l2:g}"] * bool(self.l2)
-        words += [self.initializer, f"batch {self.batch_size}", f"{self.steps} steps"]
+        words += ["sorted by target"] * self.ordered
+        words += [str(self.network), f"batch {self.batch_size}", f"{self.steps} steps"]
         return ", ".join(words)
 
     def write(self) -> Fit:
         train, validation = self._splits()
         classes = 1 if train.y.ndim == 2 else int(train.y.max()) + 1
+        last = None if self.loss != "probabilities" else "sigmoid" if classes == 1 else "softmax"
+        class_weight = balanced(train.y) if self.weighted else None
+        if self.ordered:  # A pass for each epoch, so that a check never ends within a class.
+            rows = np.arange(self.steps // CHECKS * self.batch_size) % len(train.y)
+            rows = rows[np.argsort(train.y[rows].reshape(-1), kind="stable")]
+            train = Split(train.x[rows], train.y[rows])
         return Fit(
-            self._model(train.x.shape[1], classes),
+            self.network.build(train.x.shape[1], classes, last),
             self._loss(classes),
             train,
             validation,
             epochs=CHECKS,
             batch_size=self.batch_size,
             steps_per_epoch=self.steps // CHECKS,
-            class_weight=balanced(train.y) if self.weighted else None,
+            class_weight=class_weight,
+            shuffle=not self.ordered,
         )
 
     @functools.cache  # noqa: B019
@@ -126,26 +135,6 @@ class Recipe:
         y = y.astype("float32" if y.ndim == 2 else "int32")
         held_out = min(VALIDATION_ROWS, len(y) // 3)
         return Split(x[held_out:], y[held_out:]), Split(x[:held_out], y[:held_out])
-
-    def _model(self, columns: int, outputs: int) -> keras.Model:
-        def dense(units: int, activation: str | None) -> layers.Layer:
-            penalty = keras.regularizers.L2(self.l2) if self.l2 else None
-            return layers.Dense(
-                units, activation, kernel_initializer=self.initializer, kernel_regularizer=penalty
-            )
-
-        stack = [keras.Input((columns,))]
-        for _ in range(self.depth):
-            stack.append(dense(self.width, self.activation))
-            if self.normalization is not None:
-                is_batch = self.normalization == "batch"
-                stack.append(
-                    layers.BatchNormalization() if is_batch else layers.LayerNormalization()
-                )
-            if self.dropout:
-                stack.append(layers.Dropout(self.dropout))
-        last = None if self.loss != "probabilities" else "sigmoid" if outputs == 1 else "softmax"
-        return keras.Sequential([*stack, dense(outputs, last)])
 
     def _loss(self, outputs: int) -> Any:
         if self.loss not in ("probabilities", "logits"):

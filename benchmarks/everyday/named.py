@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from functools import partial
 
-from benchmarks.everyday import images, loops, tables, text
+from benchmarks.everyday import awkward, images, loops, tables, text
 from benchmarks.everyday.script import BACKENDS, Job, Script
+from benchmarks.everyday.wgan import Wgan
 
 TF, JAX, TORCH = BACKENDS
 Row = tuple[str, str, Callable[[], Script], str]
@@ -34,6 +35,40 @@ _DEVELOPMENT: list[Row] = [
     ("q_learning", "Q-learning without a target network", partial(loops.QLearning, 1), TF),
     ("q_learning_target", "Q-learning with a target network", partial(loops.QLearning, 50), JAX),
     ("pretrained_text", "Two layers of MiniLM", text.pretrained_text, JAX),
+    ("sorted_digits", "Rows sorted by label", partial(awkward.sorted_rows, "digits", 64, 32), JAX),
+    (
+        "sorted_fashion",
+        "The same in long runs of a label",
+        partial(awkward.sorted_rows, "fashion", 128, epochs=4),
+        JAX,
+    ),
+    (
+        "two_scalars",
+        "a·exp(−k·t) from a = 90 and k = 0.02",
+        partial(awkward.exponential, (90, 0.02), (100, 0.01)),
+        JAX,
+    ),
+    (
+        "radial_basis",
+        "Trainable centres at 300 ± 2",
+        partial(awkward.radial_basis, (300, 300), 2),
+        JAX,
+    ),
+    (
+        "grid_world",
+        "Q-learning on a grid, rewards of −1 and 10",
+        partial(awkward.grid_world, 4, -1, 10, 32, 32),
+        JAX,
+    ),
+    ("wgan", "WGAN with a gradient penalty, on digits", partial(Wgan, "digits"), JAX),
+    ("wgan_ring", "The same on a ring of eight clusters", partial(Wgan, "ring"), JAX),
+    (
+        "canvas",
+        "An image from noise of 0.002, 100 steps",
+        partial(awkward.canvas, 0.002, 1, 100),
+        JAX,
+    ),
+    ("canvas_long", "The same for 500 steps", partial(awkward.canvas, 0.002, 1, 500), JAX),
 ]
 _SET_ASIDE: list[Row] = [
     ("fashion_mlp", "Fashion-MNIST, one layer with dropout", images.fashion_mlp, TF),
@@ -62,6 +97,42 @@ _SET_ASIDE: list[Row] = [
     ("lora", "Two layers of MiniLM, through LoRA", text.lora, JAX),
     ("policy_gradient", "REINFORCE through sample weights", loops.PolicyGradient, TF),
     ("physics_informed", "A boundary value problem", loops.physics_informed, JAX),
+    (
+        "sorted_deep",
+        "Sorted digits, four layers",
+        partial(awkward.sorted_rows, "digits", 32, 32, 32, 32, epochs=15),
+        TF,
+    ),
+    (
+        "two_scalars_small",
+        "a·exp(−k·t) from a = 0.003 and k = 40",
+        partial(awkward.exponential, (0.003, 40), (0.002, 70)),
+        TF,
+    ),
+    (
+        "two_in_one",
+        "a and k in one weight",
+        partial(awkward.exponential, (90, 0.02), (100, 0.01), together=True),
+        JAX,
+    ),
+    (
+        "radial_basis_apart",
+        "Centres at 2,000 and −5, each ± 0.5",
+        partial(awkward.radial_basis, (2000, -5), 0.5),
+        TF,
+    ),
+    (
+        "grid_world_large",
+        "A larger grid, rewards of −0.1 and 1",
+        partial(awkward.grid_world, 6, -0.1, 1, 64, 64),
+        JAX,
+    ),
+    (
+        "canvas_bytes",
+        "An image of 0 to 255 from noise of 1e-5",
+        partial(awkward.canvas, 1e-5, 255, 300),
+        TF,
+    ),
 ]
 
 JOBS = [Job(*row, development=True) for row in _DEVELOPMENT] + [Job(*row) for row in _SET_ASIDE]

@@ -68,6 +68,7 @@ class Fit:
     class_weight: dict[int, float] | None = None
     patience: int | None = None
     by_batch: bool = False
+    shuffle: bool = True
     metrics: list[str] = field(default_factory=list)
 
     @property
@@ -103,19 +104,20 @@ class Fit:
             batch_size=self.batch_size,
             epochs=self.epochs,
             steps_per_epoch=self.steps_per_epoch,
-            shuffle=self.steps_per_epoch is None,
+            shuffle=self.shuffle and self.steps_per_epoch is None,
             class_weight=self.class_weight,
             callbacks=callbacks,
             verbose=0,
         )
         return lowest(losses)
 
-    def judge(self, predictions: Any) -> float:
+    def mean_loss(self) -> keras.Loss:
         loss = keras.losses.get(self.loss)
-        if not isinstance(loss, keras.Loss):
-            loss = _Mean(loss)
+        return loss if isinstance(loss, keras.Loss) else _Mean(loss)
+
+    def judge(self, predictions: Any) -> float:
         y = self.validation.y
-        return float(loss(y, predictions, sample_weight=self.weights_of(y)))
+        return float(self.mean_loss()(y, predictions, sample_weight=self.weights_of(y)))
 
     def weights_of(self, labels: np.ndarray) -> np.ndarray | None:
         if self.class_weight is None:
@@ -124,13 +126,11 @@ class Fit:
         return table[labels.reshape(-1).astype(int)]
 
     def batches(self) -> Iterable[np.ndarray]:
-        """The rows of each step's batch. Every pass over the data is shuffled anew."""
+        """The rows of each step's batch. With `shuffle`, every pass has an order of its own."""
         generator = np.random.default_rng(np.random.randint(2**31 - 1))
         count = len(self.train.y)
-        passes = (
-            generator.permutation(count)[: count - count % self.batch_size]
-            for _ in itertools.count()
-        )
+        ordering: Any = generator.permutation if self.shuffle else np.arange
+        passes = (ordering(count)[: count - count % self.batch_size] for _ in itertools.count())
         every = (rows for order in passes for rows in order.reshape(-1, self.batch_size))
         return itertools.islice(every, self.steps)
 

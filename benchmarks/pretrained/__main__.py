@@ -4,7 +4,7 @@ import os
 import sys
 
 if __name__ == "__main__":
-    os.environ["KERAS_BACKEND"] = "jax"
+    os.environ.setdefault("KERAS_BACKEND", "jax")
 
     from benchmarks.pretrained.cli import main
     from benchmarks.quality.runner import configure_jax

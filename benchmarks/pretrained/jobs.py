@@ -9,7 +9,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import keras
-import numpy as np
 
 from benchmarks import data, minilm
 from benchmarks.everyday.images import RESNET, colored
@@ -21,12 +20,12 @@ TRAINING_EXAMPLES = 4000
 
 
 class Setting(NamedTuple):
-    """A model without its preprocessor, and three splits, each as the arguments of `fit`."""
+    """A model without its preprocessor, and three splits, each as named arguments of `fit`."""
 
     model: keras.Model
-    train: tuple[Any, ...]
-    validation: tuple[Any, ...]
-    test: tuple[Any, ...]
+    train: dict[str, Any]
+    validation: dict[str, Any]
+    test: dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -37,6 +36,7 @@ class Job:
         guess: The middle of the peer's first grid, which extends itself.
         set_aside: No constant of our optimizers may be chosen on this job.
         frozen_stage: A job that trains the same model's head before this one unfreezes all of it.
+        backend: The one on which it is fastest on a CPU.
     """
 
     name: str
@@ -47,16 +47,18 @@ class Job:
     guess: float
     set_aside: bool = False
     frozen_stage: "Job | None" = None
+    backend: str = "jax"
 
 
 def _on_definitions(model: keras.Model, held_out: int, *, labelled: bool) -> Setting:
     preprocessor, model.preprocessor = model.preprocessor, None
     preprocessor.sequence_length = TOKENS
 
-    def encode(split: data.Split) -> tuple[Any, ...]:
+    def encode(split: data.Split) -> dict[str, Any]:
         texts, labels = (array[:TRAINING_EXAMPLES] for array in split)
         encoded = preprocessor(list(texts), labels) if labelled else preprocessor(list(texts))
-        return tuple(keras.tree.map_structure(np.asarray, encoded))
+        arrays = keras.tree.map_structure(keras.ops.convert_to_numpy, encoded)
+        return dict(zip(("x", "y", "sample_weight"), arrays, strict=False))
 
     return Setting(model, *map(encode, data.noun_definitions(held_out)))
 
@@ -78,7 +80,7 @@ def _frozen_resnet() -> Setting:
     model = minilm.require_keras_hub().models.ImageClassifier.from_preset(RESNET, num_classes=10)
     model.preprocessor, model.backbone.trainable = None, False
     splits = zip(data.fashion_mnist(), (TRAINING_EXAMPLES, 1024, 1024), strict=True)
-    return Setting(model, *(colored(split, rows) for split, rows in splits))
+    return Setting(model, *(colored(split, rows)._asdict() for split, rows in splits))
 
 
 _HEAD = Job("resnet18_head", "ResNet-18's new head alone", _frozen_resnet, 32, 60, 1e-2)
@@ -86,7 +88,16 @@ JOBS = {
     job.name: job
     for job in (
         Job("minilm", "MiniLM-L6, classifier", partial(_classifier, minilm.PRESET), 8, 150, 3e-4),
-        Job("resnet18", "ResNet-18, in two stages", _HEAD.load, 32, 100, 3e-3, frozen_stage=_HEAD),
+        Job(
+            "resnet18",
+            "ResNet-18, in two stages",
+            _HEAD.load,
+            32,
+            100,
+            3e-3,
+            frozen_stage=_HEAD,
+            backend="torch",
+        ),
         Job("distilgpt2_lora", "distilgpt2, LoRA", partial(_language_model, 4), 4, 60, 1e-2),
         Job(
             "distilbert",

@@ -71,7 +71,7 @@ def train(job: Job, optimizers: Sequence[keras.Optimizer], seed: int) -> Outcome
         setting.model.backbone.trainable = True
     _fit(setting, job, optimizers[-1], generator)
     losses = [
-        setting.model.evaluate(*split, batch_size=32, verbose=0, return_dict=True)["loss"]
+        setting.model.evaluate(**split, batch_size=32, verbose=0, return_dict=True)["loss"]
         for split in (setting.validation, setting.test)
     ]
     validation, test = losses if math.isfinite(sum(losses)) else (math.inf, math.inf)
@@ -81,7 +81,7 @@ def train(job: Job, optimizers: Sequence[keras.Optimizer], seed: int) -> Outcome
 def _fit(
     setting: Setting, job: Job, optimizer: keras.Optimizer, generator: np.random.Generator
 ) -> None:
-    rows = generator.permutation(len(setting.train[1]))[: job.steps * job.batch_size]
+    rows = generator.permutation(len(setting.train["y"]))[: job.steps * job.batch_size]
     examples = keras.tree.map_structure(lambda array: array[rows], setting.train)
     setting.model.compile(optimizer=optimizer)
-    setting.model.fit(*examples, batch_size=job.batch_size, shuffle=False, verbose=0)
+    setting.model.fit(**examples, batch_size=job.batch_size, shuffle=False, verbose=0)

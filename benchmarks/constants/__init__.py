@@ -1,0 +1,1 @@
+"""Sweeps of the constants of the step size over the development jobs."""
