@@ -1,16 +1,15 @@
-"""AdaAdam's and AdaSOAP's steps at a given step size, as ordinary Keras optimizers.
+"""AdaAdam's and AdaSOAP's updates at a given step size, behind Keras's own `apply`.
 
-They go through Keras's own `apply`, so clipping, decay, averages and constraints are Keras's.
+Clipping, decay, accumulation, averages and constraints are therefore Keras's. The update itself is
+the package's, which `tests/adaadam/test_lockstep.py` checks against NumPy.
 """
-
-import math
 
 import keras
 from keras import ops
 
-from keras_adasgd.descents.base import Gradient
-from keras_adasgd.descents.soap import Soap
-from keras_adasgd.step.record import Store
+from keras_adasgd.adaadam.damping import Damping
+from keras_adasgd.adaadam.moments import Moments, Update
+from keras_adasgd.adasoap.rotation import RotatedMoments
 
 
 def dense(gradient, variable):
@@ -20,52 +19,37 @@ def dense(gradient, variable):
 
 
 class PlainAdaAdam(keras.optimizers.Optimizer):
-    def build(self, variables):
-        super().build(variables)
-        self.means = [self.add_variable_from_reference(v, "mean") for v in variables]
-        self.squares = [self.add_variable_from_reference(v, "square") for v in variables]
-        self.mean_norm = self.add_variable((), name="mean_squared_norm")
-
-    def _backend_update_step(self, grads, trainable_variables, learning_rate):
-        """Sees all the clipped gradients at once, which ε needs."""
-        grads = list(map(dense, grads, trainable_variables))
-        second = ops.maximum(ops.cast(self.iterations + 1, "float32") ** -0.8, 0.001)
-        norm = sum(ops.sum(gradient * gradient) for gradient in grads)
-        self.mean_norm.assign((1 - second) * self.mean_norm + second * norm)
-        self.size = sum(math.prod(variable.shape) for variable in trainable_variables)
-        super()._backend_update_step(grads, trainable_variables, learning_rate)
-
-    def update_step(self, gradient, variable, learning_rate):
-        index = self._get_variable_index(variable)
-        count = ops.cast(self.iterations + 1, variable.dtype)
-        first, second = ops.maximum(count**-0.5, 0.05), ops.maximum(count**-0.8, 0.001)
-        mean = (1 - first) * self.means[index] + first * gradient
-        square = (1 - second) * self.squares[index] + second * gradient * gradient
-        self.assign(self.means[index], mean)
-        self.assign(self.squares[index], square)
-        epsilon = 1e-6 * ops.sqrt(self.mean_norm / self.size)
-        direction = (0.975 * mean + 0.025 * gradient) / (ops.sqrt(square) + epsilon)
-        self.assign_sub(variable, ops.cast(learning_rate, variable.dtype) * direction)
-
-
-class PlainAdaSOAP(keras.optimizers.Optimizer):
-    """The package's own descent, which `tests/descents/test_soap.py` checks against NumPy."""
+    def make_moments(self, variables):
+        return Moments(self, variables)
 
     def build(self, variables):
         super().build(variables)
-        self.descent = Soap(0.8, 0.05, 256, 20)
-        self.descent.build(Store(self, variables))
-        self.mean_norm = self.add_variable((), name="mean_squared_norm")
+        self.moments = self.make_moments(variables)
+        self.moments.add_later_state(self)
+        chosen = [not self.moments.whitens_inputs(slot) for slot in range(len(variables))]
+        self.damping = Damping(self, variables, chosen)
 
     def _backend_update_step(self, grads, trainable_variables, learning_rate):
-        grads, age = list(map(dense, grads, trainable_variables)), 1 * self.iterations
-        count = ops.cast(age + 1, "float32")
-        first, second = ops.maximum(count**-0.5, 0.05), ops.maximum(count**-0.8, 0.001)
-        norm = sum(ops.sum(gradient * gradient) for gradient in grads)
-        norm = (1 - second) * self.mean_norm + second * norm
-        self.mean_norm.assign(norm)
-        slots = list(map(self._get_variable_index, trainable_variables))
-        heading = self.descent.admit(Gradient(grads, slots, age >= 0, first, age, norm))
-        change = heading.changes(ops.convert_to_tensor(learning_rate))
-        for index, variable in enumerate(trainable_variables):
-            self.assign_add(variable, change(index))
+        slots = map(self._get_variable_index, trainable_variables)
+        given = dict(zip(slots, map(dense, grads, trainable_variables), strict=True))
+        count = len(self.moments.weights)
+        norms = ops.stack([ops.sum(given.get(slot, 0.0) ** 2) for slot in range(count)])
+        age = 1 * self.iterations
+        k, stepped = ops.cast(age + 1, "float32"), age >= 0
+        update = Update(
+            stepped,
+            first_weight=k**-0.5,
+            second_weight=k**-0.8,
+            step_sizes=[ops.convert_to_tensor(learning_rate)] * count,
+            epsilons=[1e-7 * ops.sqrt(ops.sum(norms)) + 1e-18] * count,
+            age=age,
+            length=0 * k,
+            squared_norm=ops.sum(norms),
+        )
+        damped = self.damping.damped(given, norms, stepped)
+        self.moments.step({slot: 1 * gradient for slot, gradient in damped.items()}, update)
+
+
+class PlainAdaSOAP(PlainAdaAdam):
+    def make_moments(self, variables):
+        return RotatedMoments(self, variables, 256, 20)

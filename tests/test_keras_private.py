@@ -4,7 +4,7 @@ import keras
 import numpy as np
 import pytest
 
-from keras_adasgd import keras_private
+from keras_adasgd.common import keras_private
 
 
 def owners():

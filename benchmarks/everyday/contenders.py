@@ -60,12 +60,6 @@ def _ada_soap(steps: int) -> keras.Optimizer:
     return AdaSOAP()
 
 
-def _from_gradients(steps: int) -> keras.Optimizer:
-    from benchmarks.ablations import GradientsOnly
-
-    return GradientsOnly(_ada_adam(steps))
-
-
 def _prodigy(steps: int) -> keras.Optimizer:
     from benchmarks.quality.peers import prodigy
 
@@ -75,7 +69,6 @@ def _prodigy(steps: int) -> keras.Optimizer:
 ADAM = Contender("adam", "Adam()", lambda steps: keras.optimizers.Adam())
 COMPARED = [
     Contender("adaadam", "AdaAdam()", _ada_adam),
-    Contender("gradients", "AdaAdam(), from gradients", _from_gradients),
     Contender("adasoap", "AdaSOAP()", _ada_soap),
     Contender("control", "Adam(), another seed", ADAM.make, ("tensorflow", "jax"), first_seed=100),
     Contender("prodigy", "Prodigy", _prodigy, ("jax",)),

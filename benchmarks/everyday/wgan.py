@@ -14,6 +14,11 @@ from benchmarks.everyday.tables import stack
 LATENT, BATCH, CRITIC_STEPS, PENALTY = 16, 64, 3, 10.0
 
 
+def adam_for_games() -> keras.Optimizer:
+    """With the settings that such scripts give it."""
+    return keras.optimizers.Adam(2e-4, 0.5, 0.9)
+
+
 @dataclass
 class Wgan:
     """It draws digits, or points on a ring, and is judged by the energy distance at the end."""
@@ -36,10 +41,8 @@ class Wgan:
         )
 
     def run(self, optimizer: keras.Optimizer) -> float:
-        """Adam gets the settings of that paper's kind: a rate of 2e-4, and β of 0.5 and 0.9."""
-        config = optimizer.get_config()
-        if type(optimizer) is keras.optimizers.Adam:
-            config |= {"learning_rate": 2e-4, "beta_1": 0.5, "beta_2": 0.9}
+        is_adam = type(optimizer) is keras.optimizers.Adam
+        config = (adam_for_games() if is_adam else optimizer).get_config()
         return float(self.traced(lambda: type(optimizer).from_config(config))())
 
     def traced(self, make_optimizer: Callable[[], Any]) -> Callable[[], Any]:

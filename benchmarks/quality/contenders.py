@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import keras
 
-from benchmarks import ablations
 from benchmarks.quality import peers
 from benchmarks.quality.results import Key, Outcome
 from benchmarks.quality.tasks import Task
@@ -45,10 +44,6 @@ class Figure(NamedTuple):
     outcomes: list[Outcome]
 
 
-def _from_gradients(steps: int) -> keras.optimizers.Optimizer:
-    return ablations.GradientsOnly(AdaAdam(total_steps=steps))
-
-
 TUNED_ADAM = Contender("adam_tuned", "Adam, tuned", peers.CosineAdam, attrgetter("adam_guess"))
 ADA_ADAM = Contender("adaadam", "AdaAdam()", lambda steps: AdaAdam(total_steps=steps))
 ADA_SOAP = Contender("adasoap", "AdaSOAP()", lambda steps: AdaSOAP(total_steps=steps))
@@ -62,8 +57,6 @@ SCHEDULE_FREE = Contender(
 TUNED_SGD = Contender("sgd_tuned", "SGD, tuned", peers.CosineSGD, attrgetter("sgd_guess"))
 TUNED_SOAP = Contender("soap_tuned", "SOAP, tuned", peers.soap, attrgetter("adam_guess"), radius=1)
 TUNED_MUON = Contender("muon_tuned", "Muon, tuned", peers.muon, attrgetter("adam_guess"), radius=1)
-FROM_GRADIENTS = Contender("gradients", "AdaAdam(), from gradients", _from_gradients)
-GUARD_ALONE = Contender("guard", "The guard alone", ablations.guard_alone)
 
 CONTENDERS = {
     contender.name: contender
@@ -75,8 +68,6 @@ CONTENDERS = {
         PRODIGY,
         SCHEDULE_FREE,
         TUNED_SGD,
-        FROM_GRADIENTS,
-        GUARD_ALONE,
         ADA_SOAP,
         SHORT_SOAP,
         TUNED_SOAP,

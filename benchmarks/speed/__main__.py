@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 
 from benchmarks.speed import memory, whole_run, workloads
 from benchmarks.speed.compiled import MODES
-from benchmarks.speed.steps import FORWARD, FROM_GRADIENTS, OPTIMIZERS, OTHERS, Contender
+from benchmarks.speed.steps import FORWARD, OPTIMIZERS, OTHERS, Contender
 from benchmarks.speed.timing import step_seconds
 
 Row = list[str]
@@ -21,7 +21,7 @@ SECONDS, ROUNDS = 20, 30
 def time_rows(flags: argparse.Namespace) -> Iterator[Row]:
     yield [
         *("Model", "Mode", "SGD, ms", "Forward, ms", "AdaSGD / (SGD + forward)", "AdaSGD / SGD"),
-        *("Adam, ms", "AdaAdam / Adam", "From gradients / Adam", "AdaSOAP / Adam"),
+        *("Adam, ms", "AdaAdam / Adam", "AdaSOAP / Adam"),
     ]
     for model in flags.models or workloads.STEP_TIME:
         for mode in flags.modes:
@@ -33,7 +33,7 @@ def time_rows(flags: argparse.Namespace) -> Iterator[Row]:
                 f"{t['AdaSGD'] / (t['SGD'] + t[FORWARD]):.2f}",
                 f"{t['AdaSGD'] / t['SGD']:.2f}",
                 f"{1e3 * t['Adam']:.2f}",
-                *(f"{t[name] / t['Adam']:.2f}" for name in ("AdaAdam", FROM_GRADIENTS, "AdaSOAP")),
+                *(f"{t[name] / t['Adam']:.2f}" for name in ("AdaAdam", "AdaSOAP")),
             ]
 
 
@@ -106,8 +106,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     flags.rounds = ROUNDS if flags.rounds is None else flags.rounds
     if flags.models and flags.table == "scaling":
         parser.error("`scaling` has models of its own: leave out --models")
-    if flags.rounds < 4:
-        parser.error("--rounds must be at least 4, to see AdaAdam's steps of both kinds")
+    if flags.rounds < 1:
+        parser.error("--rounds must be at least 1")
 
     for number, row in enumerate(TABLES[flags.table](flags)):
         print("| " + " | ".join(row) + " |", flush=True)

@@ -3,18 +3,15 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import keras
 import numpy as np
 
-from benchmarks.ablations import GradientsOnly
 from benchmarks.speed import compiled
 from benchmarks.speed.workloads import Workload
-from keras_adasgd import AdaAdam, AdaSGD, AdaSOAP, backend
-from keras_adasgd.optimizers.base import engine_of
-from keras_adasgd.rules.adaadam import pacing
-from keras_adasgd.rules.bookkeeping import run
+from keras_adasgd import AdaAdam, AdaSGD, AdaSOAP
+from keras_adasgd.common import run
+from keras_adasgd.common.optimizer import status_of
 
 RUN_LENGTH = 5000
 BATCHES = 16
@@ -24,14 +21,12 @@ OPTIMIZERS: dict[str, Callable[[], keras.Optimizer]] = {
     "Adam": keras.optimizers.Adam,
     "AdaAdam": lambda: AdaAdam(total_steps=RUN_LENGTH),
 }
-FORWARD, FROM_GRADIENTS = "forward", "from gradients"
+FORWARD = "forward"
 # Only the table of times has these.
 OTHERS: dict[str, Callable[[], keras.Optimizer]] = {
     FORWARD: keras.optimizers.SGD,
-    FROM_GRADIENTS: lambda: GradientsOnly(AdaAdam(total_steps=RUN_LENGTH)),
     "AdaSOAP": lambda: AdaSOAP(total_steps=RUN_LENGTH),
 }
-WITH_RARE_TRIALS = "AdaAdam", "AdaSOAP"
 
 
 class Contender:
@@ -47,7 +42,6 @@ class Contender:
         loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
         self.model.compile((OPTIMIZERS | OTHERS)[name](), loss)
         self.model.optimizer.build(self.model.trainable_variables)
-        self.engine: Any = engine_of(self.model.optimizer)
         batches = [workload.batch(self.model, seed) for seed in range(BATCHES)]
         on_device = keras.tree.map_structure(keras.ops.convert_to_tensor, batches)
         self._batches = itertools.cycle(on_device)
@@ -62,18 +56,10 @@ class Contender:
     def state_bytes(self) -> int:
         return _bytes(self.model.optimizer.variables)
 
-    def trials_so_far(self) -> tuple[int, bool]:
-        """Changes with every step that has one of those trials."""
-        if self.name not in WITH_RARE_TRIALS:
-            return 0, False
-        state = self.engine.rule_record.read_on_host()
-        return state.count, state.paired
-
     def start_anew(self) -> None:
-        """Make the next step one with the initial search, which needs the most memory."""
-        if self.engine is not None:
-            self.engine.ledger.run.write_on_host(run.State())
-            self.engine.rule_record.write_on_host(self.engine.driver.initial_state())
+        """Make the next step a run's first. AdaSGD's search then needs the most memory."""
+        if (status := status_of(self.model.optimizer)) is not None:
+            status.run.write_on_host(run.State())
 
     def timed_step(self) -> float:
         return self._step(next(self._batches))
@@ -87,15 +73,3 @@ class Contender:
 
 def _bytes(variables: Sequence[keras.Variable]) -> int:
     return sum(math.prod(v.shape) * np.dtype(v.dtype).itemsize for v in variables)
-
-
-def share_of_trials() -> float:
-    """The share of AdaAdam's steps that have a trial, over a run of `RUN_LENGTH`.
-
-    It holds for gradients of one size. Uneven or shrinking ones make trials a little rarer.
-    """
-    step = pairs = 0
-    while step < RUN_LENGTH:
-        step += int(pacing.period(backend.constant(step, "int32")))
-        pairs += 1
-    return 2 * pairs / RUN_LENGTH

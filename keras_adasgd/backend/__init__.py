@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import keras
 
-from keras_adasgd.backend.types import AdamStep as AdamStep
+from keras_adasgd.backend.types import AdamOperands as AdamOperands
 from keras_adasgd.backend.types import Nesting as Nesting
 from keras_adasgd.backend.types import Rows as Rows
 from keras_adasgd.backend.types import Tensor as Tensor

@@ -1,12 +1,13 @@
 """JAX. Its compiler sums over devices by itself, so a step sees one replica and the whole batch."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import keras
+import numpy as np
 
 from keras_adasgd.backend import shared
 from keras_adasgd.backend.shared import *  # noqa: F403
@@ -16,13 +17,16 @@ State = TypeVar("State")
 
 isfinite = jnp.isfinite
 sqrt = jnp.sqrt
+exp = jnp.exp
+log = jnp.log
 stop_gradient = jax.lax.stop_gradient
 zeros_like = jnp.zeros_like
 cast = jnp.astype
 reshape = jnp.reshape
 trace = jnp.trace
 concatenate = jnp.concatenate
-unstack = list
+stack = jnp.stack
+unstack = jnp.unstack
 fetched = list
 total = jnp.sum
 every = jnp.all
@@ -32,15 +36,18 @@ minimum = jnp.minimum
 constant = jnp.asarray
 outside_graph = jax.ensure_compile_time_eval
 without_gradients = contextlib.nullcontext
-compiled = uncompiled = shared.traced_once
+compiled = uncompiled = shared.traced_if_eager
 
 
-def packed(scalars: Sequence[Tensor], length: int, dtype: str) -> Tensor:
-    scalars = [cast(scalar, dtype) for scalar in scalars]
-    vector, places = jnp.zeros(length, scalars[0].dtype), jnp.arange(length)
-    for place, scalar in enumerate(scalars):
-        vector = jnp.where(places == place, scalar, vector)
+def packed(cells: Mapping[int, Tensor], like: Tensor) -> Tensor:
+    vector = jnp.zeros_like(like)
+    for place, scalar in cells.items():
+        vector = jnp.where(np.arange(len(like)) == place, cast(scalar, like.dtype), vector)
     return vector
+
+
+def kept(array: np.ndarray, like: Tensor) -> Tensor:
+    return array
 
 
 def placed(value: Tensor, like: Tensor) -> Tensor:
@@ -63,8 +70,46 @@ def sum_of_squares(tensor: Tensor) -> Tensor:
     return jnp.sum(jnp.square(tensor))
 
 
-def every_nth(tensor: Tensor, stride: int) -> Tensor:
-    return jax.lax.slice(tensor.ravel(), (0,), (tensor.size,), (stride,))
+def places(flat: np.ndarray, variable: Variable) -> Any:
+    shape = [max(side, 1) for side in variable.shape] or [1]
+    return np.stack(np.unravel_index(flat, shape), 1).astype("int32")
+
+
+def gathered(tensor: Tensor, places: Any) -> Tensor:
+    tensor = tensor if tensor.ndim else tensor[None]
+    axes = tuple(range(tensor.ndim))
+    numbers = jax.lax.GatherDimensionNumbers((), axes, axes)
+    return jax.lax.gather(tensor, places, numbers, (1,) * tensor.ndim, mode="promise_in_bounds")
+
+
+def taken(vector: Tensor, indices: np.ndarray) -> Tensor:
+    return gathered(vector, indices[:, None])
+
+
+def squared_norms(tensors: Sequence[Tensor], dtype: str) -> Tensor:
+    return jnp.stack([cast(sum_of_squares(tensor), dtype) for tensor in tensors])
+
+
+def row_means(rows: Tensor) -> Tensor:
+    return rows.mean(-1)
+
+
+def least(rows: Tensor) -> Tensor:
+    return rows.min(-1)
+
+
+def sorted_at(vector: Tensor, indices: np.ndarray) -> Tensor:
+    return jnp.sort(taken(vector, indices), stable=False)
+
+
+def matmul(
+    left: Tensor, right: Tensor, *, transpose_left: bool = False, transpose_right: bool = False
+) -> Tensor:
+    return (left.T if transpose_left else left) @ (right.T if transpose_right else right)
+
+
+def minus_outer(matrix: Tensor, column: Tensor, row: Tensor) -> Tensor:
+    return matrix - column * row
 
 
 def product(
@@ -86,8 +131,12 @@ def orthonormalized(matrix: Tensor) -> Tensor:
     return jnp.linalg.qr(matrix)[0]
 
 
-def is_on_host(tensor: Tensor) -> bool:
+def is_eager(tensor: Tensor) -> bool:
     return not isinstance(tensor, jax.core.Tracer)
+
+
+def makes_host_wait(tensor: Tensor) -> bool:
+    return False
 
 
 def read(variable: Variable) -> Tensor:
@@ -108,7 +157,7 @@ def assign_rarely(
     condition: Tensor, variables: Sequence[Variable], make_values: Callable[[], list[Tensor]]
 ) -> None:
     values = [variable.value for variable in variables]
-    if not is_on_host(condition):
+    if not is_eager(condition):
         values = jax.lax.cond(condition, make_values, values.copy)
     elif condition:
         values = make_values()
@@ -132,31 +181,13 @@ def noise_replay() -> Callable[[], contextlib.AbstractContextManager[None]]:
 
 # Outside `jit`, JAX's own control flow would compile its body anew on every step.
 def while_loop(
-    keep_going: Callable[[State], Tensor],
-    advance: Callable[[State], State],
-    state: State,
-    assigned: Sequence[Variable] = (),
+    keep_going: Callable[[State], Tensor], advance: Callable[[State], State], state: State
 ) -> State:
-    while is_on_host(condition := keep_going(state)):
+    while is_eager(condition := keep_going(state)):
         if not condition:
             return state
         state = advance(state)
-
-    def pack(state: State) -> tuple[State, list[Tensor]]:
-        return state, [read(variable) for variable in assigned]
-
-    def unpack(carried: tuple[State, list[Tensor]]) -> State:
-        for variable, value in zip(assigned, carried[1], strict=True):
-            variable.assign(value)
-        return carried[0]
-
-    return unpack(
-        jax.lax.while_loop(
-            lambda carried: keep_going(carried[0]),
-            lambda carried: pack(advance(unpack(carried))),
-            pack(state),
-        )
-    )
+    return jax.lax.while_loop(keep_going, advance, state)
 
 
 def differentiate(

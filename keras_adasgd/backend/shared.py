@@ -10,15 +10,20 @@ from keras_adasgd.backend.types import Nesting, Tensor, Variable
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def traced_once(function: Function) -> Function:
+def traced_if_eager(function: Function) -> Function:
     return function
-
-
-traced_if_eager = traced_once
 
 
 def is_variable(candidate: object) -> bool:
     return isinstance(candidate, keras.Variable)
+
+
+def end_checkpoint_positions(optimizer: keras.Optimizer) -> None:
+    """Only TensorFlow has checkpoints of its own."""
+
+
+def add_to_checkpoint(optimizer: keras.Optimizer, name: str, variables: Sequence[Variable]) -> None:
+    """Only TensorFlow has checkpoints of its own."""
 
 
 def voids_trace(variable: Variable) -> bool:
@@ -27,11 +32,6 @@ def voids_trace(variable: Variable) -> bool:
 
 def in_turn(make: Callable[[int], Tensor], count: int) -> Iterator[Tensor]:
     return map(make, range(count))
-
-
-def assign_in_turn(variables: Sequence[Variable], make_value: Callable[[int], Tensor]) -> None:
-    for index, variable in enumerate(variables):
-        variable.assign(make_value(index))
 
 
 def nesting_probe() -> Callable[[], Nesting]:

@@ -2,28 +2,31 @@
 
 import contextlib
 import dataclasses
-import functools
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import keras
+import numpy as np
 import tensorflow as tf
 
 from keras_adasgd.backend.tensorflow_tracing import *  # noqa: F403
-from keras_adasgd.backend.types import AdamKernel, AdamStep, Nesting, Rows, Tensor, Variable
+from keras_adasgd.backend.types import AdamKernel, AdamOperands, Nesting, Rows, Tensor, Variable
 
 State = TypeVar("State")
 
 # Elementwise. One operand may be a Python number, which takes the other's dtype.
 isfinite = tf.math.is_finite
 sqrt = tf.sqrt
+exp = tf.exp
+log = tf.math.log
 stop_gradient = tf.stop_gradient
 zeros_like = tf.zeros_like
 cast = tf.cast
 reshape = tf.reshape
 trace = tf.linalg.trace
+stack = tf.stack
 unstack = tf.unstack
+taken = tf.gather
 total = tf.reduce_sum
 add_all = tf.add_n
 every = tf.reduce_all
@@ -64,16 +67,22 @@ def fetched(tensors: Sequence[Tensor]) -> list[Tensor]:
     return list(tensors)
 
 
-def packed(scalars: Sequence[Tensor], length: int, dtype: str) -> Tensor:
-    """A vector that starts with these, and ends with zeros."""
-    scalars = [tf.cast(scalar, dtype) for scalar in scalars]
+def packed(cells: Mapping[int, Tensor], like: Tensor) -> Tensor:
+    """A vector like this one, with these scalars by their place, and zeros elsewhere."""
+    length, dtype = like.shape[0], like.dtype
     if not _is_compiled():
-        return tf.stack([*scalars, *[tf.constant(0, dtype)] * (length - len(scalars))])
+        zero = tf.constant(0, dtype)
+        return tf.stack([tf.cast(cells.get(place, zero), dtype) for place in range(length)])
     # XLA would give each part of a stack a kernel of its own. These choices make one.
-    vector, places = tf.zeros(length, dtype), tf.range(length)
-    for place, scalar in enumerate(scalars):
-        vector = tf.where(places == place, scalar, vector)
+    vector = tf.zeros(length, dtype)
+    for place, scalar in cells.items():
+        vector = tf.where(np.arange(length) == place, tf.cast(scalar, dtype), vector)
     return vector
+
+
+def kept(array: np.ndarray, like: Tensor) -> Tensor:
+    """A constant that many steps will use, on the device of another tensor."""
+    return array
 
 
 def placed(value: Tensor, like: Tensor) -> Tensor:
@@ -97,10 +106,52 @@ def concatenate(tensors: Sequence[Tensor]) -> Tensor:
     return tf.concat(list(tensors), 0)
 
 
-def every_nth(tensor: Tensor, stride: int) -> Tensor:
-    """Every so many entries, as a flat tensor."""
-    flat = tensor if tensor.shape.rank == 1 else tf.reshape(tensor, [-1])
-    return flat if stride == 1 else flat[::stride]
+def places(flat: np.ndarray, variable: Variable) -> Any:
+    """Indices into the flattened variable, in the form that `gathered` takes."""
+    shape = [max(side, 1) for side in variable.shape] or [1]
+    return np.stack(np.unravel_index(flat, shape), 1)
+
+
+def gathered(tensor: Tensor | Rows, places: Any) -> Tensor:
+    """The entries at these places, without a copy of the others on any device."""
+    if not isinstance(tensor, Rows):
+        return tf.gather_nd(tensor if tensor.shape.rank else tensor[None], places)
+    shape = tensor.values.shape[1:]
+    columns = (
+        np.ravel_multi_index(tuple(places[:, 1:].T), shape) if shape.rank else 0 * places[:, 0]
+    )
+    values = tf.gather(tf.reshape(tensor.values, (-1, shape.num_elements())), columns, axis=1)
+    hits = tf.cast(tensor.indices, tf.int64)[:, None] == places[:, 0]
+    return tf.reduce_sum(where(hits, values, 0), 0)
+
+
+def squared_norms(tensors: Sequence[Tensor], dtype: str) -> Tensor:
+    """A vector with an entry for each tensor."""
+    return 2 * tf.stack([tf.cast(tf.nn.l2_loss(tensor), dtype) for tensor in tensors])
+
+
+def row_means(rows: Tensor) -> Tensor:
+    return tf.reduce_mean(rows, -1)
+
+
+def least(rows: Tensor) -> Tensor:
+    return tf.reduce_min(rows, -1)
+
+
+def sorted_at(vector: Tensor, indices: Tensor) -> Tensor:
+    """These entries, in rising or falling order."""
+    return tf.math.top_k(tf.gather(vector, indices), len(indices)).values
+
+
+def matmul(
+    left: Tensor, right: Tensor, *, transpose_left: bool = False, transpose_right: bool = False
+) -> Tensor:
+    """The product of two matrices, at the precision that the user has chosen."""
+    return tf.matmul(left, right, transpose_left, transpose_right)
+
+
+def minus_outer(matrix: Tensor, column: Tensor, row: Tensor) -> Tensor:
+    return matrix - column * row
 
 
 def product(
@@ -135,6 +186,19 @@ def is_variable(candidate: object) -> bool:
     return isinstance(candidate, keras.Variable | tf.Variable)
 
 
+def end_checkpoint_positions(optimizer: keras.Optimizer) -> None:
+    """From here on, `tf.train.Checkpoint` does not match new variables by their position."""
+    listed = optimizer._variables  # noqa: SLF001
+    listed._deferred_dependencies.clear()  # noqa: SLF001
+    add_to_checkpoint(optimizer, "_variables", listed)
+
+
+def add_to_checkpoint(optimizer: keras.Optimizer, name: str, variables: Sequence[Variable]) -> None:
+    """Let `tf.train.Checkpoint` find these variables under a name."""
+    wrapped = tf.__internal__.tracking.wrap([*variables])
+    optimizer._track_trackable(wrapped, name, overwrite=True)  # noqa: SLF001
+
+
 def voids_trace(variable: Variable) -> bool:
     """Whether making this variable has doomed the trace in progress.
 
@@ -144,9 +208,14 @@ def voids_trace(variable: Variable) -> bool:
     return type(_native(variable)).__name__ == "UnliftedInitializerVariable"
 
 
-def is_on_host(tensor: Tensor) -> bool:
+def is_eager(tensor: Tensor) -> bool:
     """Whether the value can be looked at now, as it cannot while a step is traced."""
     return tf.executing_eagerly() and replica_count() == 1
+
+
+def makes_host_wait(tensor: Tensor) -> bool:
+    """Whether looking at the value would stall an accelerator that Python runs ahead of."""
+    return False
 
 
 def _native(variable: Variable) -> tf.Variable:
@@ -171,7 +240,7 @@ def in_turn(make: Callable[[int], Tensor], count: int) -> Iterator[Tensor]:
         yield previous[0]
 
 
-def assign_in_turn(variables: Sequence[Variable], make_value: Callable[[int], Tensor]) -> None:
+def _assign_in_turn(variables: Sequence[Variable], make_value: Callable[[int], Tensor]) -> None:
     for variable, value in zip(variables, in_turn(make_value, len(variables)), strict=True):
         variable.assign(value)
 
@@ -183,9 +252,9 @@ def assign_if(
     if not variables:
         return
     if _may_branch():
-        _branch(condition, lambda: assign_in_turn(variables, make_value))
+        _branch(condition, lambda: _assign_in_turn(variables, make_value))
     else:
-        assign_in_turn(variables, lambda i: tf.where(condition, make_value(i), read(variables[i])))
+        _assign_in_turn(variables, lambda i: tf.where(condition, make_value(i), read(variables[i])))
 
 
 def assign_rarely(
@@ -202,32 +271,15 @@ def adam_kernel() -> AdamKernel | None:
     return _adam if _may_branch() and not tf.distribute.has_strategy() else None
 
 
-def _adam(step: AdamStep, step_size: Tensor, condition: Tensor) -> None:
-    def forget() -> None:
-        # The kernel computes v + (g² − v), in which a huge old v would round the new one away.
-        slots = [*step.means, *step.mean_squares]
-        assign_in_turn(slots, lambda i: tf.zeros(slots[i].shape, slots[i].dtype))
-
-    @functools.cache
-    def scalars(dtype: tf.DType) -> list[Tensor]:
-        betas = 1 - step.first_weight, 1 - step.second_weight
-        rates = (1 - step.newest_share) * step_size, step.newest_share * step_size
-        return [tf.cast(value, dtype) for value in (0, *betas, *rates, step.epsilon)]
-
-    def take() -> None:
-        _branch(step.second_weight == 1, forget)
-        slots = zip(step.weights, step.means, step.mean_squares, strict=True)
-        for variables, g in zip(slots, step.gradients, strict=True):
-            w, m, v = (_native(variable).handle for variable in variables)
-            zero, beta1, beta2, of_mean, of_newest, epsilon = scalars(g.dtype)
-            shared = {"var": w, "grad": g, "epsilon": epsilon}
-            unbiased = {"beta1_power": zero, "beta2_power": zero}
-            tf.raw_ops.ResourceApplyAdam(
-                m=m, v=v, lr=of_mean, beta1=beta1, beta2=beta2, **unbiased, **shared
-            )
-            tf.raw_ops.ResourceApplyAdagradV2(accum=v, lr=of_newest, update_slots=False, **shared)
-
-    _branch(condition, take)
+def _adam(operands: Sequence[AdamOperands], first_weight: Tensor, second_weight: Tensor) -> None:
+    zero = tf.zeros_like(first_weight)
+    betas = {"beta1": 1 - first_weight, "beta2": 1 - second_weight}
+    betas |= {"beta1_power": zero, "beta2_power": zero}  # There is no bias to correct.
+    for *variables, gradient, step_size, epsilon in operands:
+        w, m, v = (_native(variable).handle for variable in variables)
+        tf.raw_ops.ResourceApplyAdam(
+            var=w, m=m, v=v, lr=step_size, epsilon=epsilon, grad=gradient, **betas
+        )
 
 
 def _branch(
@@ -319,16 +371,9 @@ def noise_replay() -> Callable[[], contextlib.AbstractContextManager[None]]:
 
 
 def while_loop(
-    keep_going: Callable[[State], Tensor],
-    advance: Callable[[State], State],
-    state: State,
-    assigned: Sequence[Variable] = (),
+    keep_going: Callable[[State], Tensor], advance: Callable[[State], State], state: State
 ) -> State:
-    """Loop over a record of scalars that all replicas agree on.
-
-    `advance` may sum over replicas, and assign to the variables in `assigned`. XLA moves whatever
-    depends on neither the record nor those variables before the loop, where it is always paid for.
-    """
+    """Loop over a record of scalars that all replicas agree on. `advance` may sum over them."""
 
     def loop(step: Callable[[State], State], start: State) -> State:
         return tf.while_loop(keep_going, lambda current: (step(current),), (start,))[0]
@@ -376,13 +421,6 @@ class _Rows(Rows):
         # Unlike a scattered sum, this reads the old rows first. XLA can then change the table in
         # place, even if `assign_if` asks for them later.
         return self._written(table, self.taken_from(table) + tf.gather(self.values, self.first))
-
-    def every_nth(self, stride: int, shape: tuple[int, ...]) -> Tensor:
-        width = math.prod(shape[1:])
-        places = tf.cast(self.indices, tf.int64)[:, None] * width + tf.range(width, dtype=tf.int64)
-        segments = tf.where(places % stride == 0, places // stride, tf.constant(-1, tf.int64))
-        count = len(range(0, shape[0] * width, stride))
-        return tf.math.unsorted_segment_sum(tf.reshape(self.values, [-1, width]), segments, count)
 
     def assign_if(self, condition: Tensor, variable: Variable, changed: Tensor) -> None:
         if _may_branch():

@@ -13,13 +13,13 @@ from tensorflow.python.eager.context import context as _eager_context
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def traced_once(function: Function) -> Function:
-    """Decorates a pure function of many scalar operations that a step calls more than once.
+def traced_if_eager(function: Function) -> Function:
+    """Decorates a pure function of many scalar operations, to save an eager step their dispatch.
 
     Its positional arguments that are floats or dataclasses are settings. All others are tensors, or
-    records of them.
+    records of them. In a graph it is traced in line: a function of its own would take longer to
+    optimize than its operations take to trace.
     """
-
     # A trace does not outlive the context that it was made in, which test suites reset.
     caches: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
@@ -32,6 +32,8 @@ def traced_once(function: Function) -> Function:
 
     @functools.wraps(function)
     def wrapper(*args: Any, **named: Any) -> Any:
+        if not tf.executing_eagerly():
+            return function(*args, **named)
         settings: tuple[Any, ...] = tuple(
             arg if isinstance(arg, float) or dataclasses.is_dataclass(arg) else None for arg in args
         )
@@ -39,21 +41,6 @@ def traced_once(function: Function) -> Function:
         if (context := _eager_context()) not in caches:
             caches[context] = functools.lru_cache(maxsize=64)(traced)
         return caches[context](settings)(*tensors, **named)
-
-    return typing.cast(Function, wrapper)
-
-
-def traced_if_eager(function: Function) -> Function:
-    """The same for one that a step calls only once.
-
-    An eager step saves hundreds of dispatches. In a graph it would only be one more function for
-    TensorFlow to wrap and to optimize, which takes longer than tracing its operations.
-    """
-    traced = traced_once(function)
-
-    @functools.wraps(function)
-    def wrapper(*args: Any, **named: Any) -> Any:
-        return (traced if tf.executing_eagerly() else function)(*args, **named)
 
     return typing.cast(Function, wrapper)
 

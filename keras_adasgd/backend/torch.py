@@ -8,9 +8,9 @@ import keras
 import numpy as np
 import torch
 
-from keras_adasgd.backend import shared, torch_scalars
+from keras_adasgd.backend import torch_scalars
 from keras_adasgd.backend.shared import *  # noqa: F403
-from keras_adasgd.backend.types import AdamKernel, AdamStep, Tensor, Variable
+from keras_adasgd.backend.types import AdamKernel, AdamOperands, Tensor, Variable
 
 State = TypeVar("State")
 
@@ -26,11 +26,13 @@ sqrt = torch_scalars.sqrt
 where = torch_scalars.where
 zeros_like = torch_scalars.zeros_like
 
+exp = torch.exp
+log = torch.log
 stop_gradient = torch.detach
 reshape = torch.reshape
 trace = torch.trace
 concatenate = torch.cat
-unstack = list
+stack = torch.stack
 total = torch.sum
 every = torch.all
 outside_graph = contextlib.nullcontext
@@ -44,7 +46,13 @@ def without_gradients() -> Iterator[None]:
         yield
 
 
+def unstack(vector: Tensor) -> Sequence[Tensor]:
+    return vector.unbind() if isinstance(vector, torch.Tensor) else list(vector)
+
+
 def plus_scaled(tensor: Tensor, other: Tensor, factor: Tensor) -> Tensor:
+    if isinstance(factor, torch.Tensor):
+        return torch.addcmul(tensor, other, factor)
     return torch.add(tensor, other, alpha=float(factor))
 
 
@@ -63,9 +71,48 @@ def sum_of_squares(tensor: Tensor) -> Tensor:
     return torch.dot(flat, flat)
 
 
-def every_nth(tensor: Tensor, stride: int) -> Tensor:
-    flat = torch_scalars.flat(tensor)
-    return flat if stride == 1 else flat[::stride]
+def kept(array: np.ndarray, like: Tensor) -> Tensor:
+    return torch.as_tensor(array, device=like.device)
+
+
+def places(flat: np.ndarray, variable: Variable) -> Any:
+    return kept(flat, read(variable))
+
+
+def gathered(tensor: Tensor, places: Any) -> Tensor:
+    return torch.take(tensor, places)
+
+
+def taken(vector: Tensor, indices: Tensor) -> Tensor:
+    return vector.index_select(0, indices)
+
+
+def squared_norms(tensors: Sequence[Tensor], dtype: str) -> Tensor:
+    if tensors[0].is_cpu:  # There a product is faster than a norm, and rounds less.
+        return torch.stack([cast(sum_of_squares(tensor), dtype) for tensor in tensors])
+    return torch.stack([cast(norm, dtype) for norm in torch._foreach_norm(tensors)]).square()
+
+
+def row_means(rows: Tensor) -> Tensor:
+    return rows.mean(-1)
+
+
+def least(rows: Tensor) -> Tensor:
+    return rows.amin(-1)
+
+
+def sorted_at(vector: Tensor, indices: Tensor) -> Tensor:
+    return taken(vector, indices).sort().values
+
+
+def matmul(
+    left: Tensor, right: Tensor, *, transpose_left: bool = False, transpose_right: bool = False
+) -> Tensor:
+    return (left.T if transpose_left else left) @ (right.T if transpose_right else right)
+
+
+def minus_outer(matrix: Tensor, column: Tensor, row: Tensor) -> Tensor:
+    return torch.addcmul(matrix, column, row, value=-1)
 
 
 def product(
@@ -91,8 +138,12 @@ def orthonormalized(matrix: Tensor) -> Tensor:
     return torch.linalg.qr(matrix)[0]
 
 
-def is_on_host(tensor: Tensor) -> bool:
+def is_eager(tensor: Tensor) -> bool:
     return True
+
+
+def makes_host_wait(tensor: Tensor) -> bool:
+    return not tensor.is_cpu
 
 
 def read(variable: Variable) -> Tensor:
@@ -107,7 +158,8 @@ def assign_if(
     condition: Tensor, variables: Sequence[Variable], make_value: Callable[[int], Tensor]
 ) -> None:
     if condition:
-        shared.assign_in_turn(variables, make_value)
+        for index, variable in enumerate(variables):
+            variable.assign(make_value(index))
 
 
 def assign_rarely(
@@ -122,18 +174,17 @@ def adam_kernel() -> AdamKernel | None:
     return _adam
 
 
-def _adam(step: AdamStep, step_size: Tensor, condition: Tensor) -> None:
-    if not condition:
-        return
-    w, m, v = (list(map(read, group)) for group in (step.weights, step.means, step.mean_squares))
-    g, second_weight = list(step.gradients), float(step.second_weight)
-    torch._foreach_lerp_(m, g, float(step.first_weight))
-    torch._foreach_mul_(v, 1 - second_weight)
-    torch._foreach_addcmul_(v, g, g, second_weight)
-    roots = torch._foreach_sqrt(v)
-    torch._foreach_add_(roots, float(step.epsilon))
-    for part, share in ((m, 1 - step.newest_share), (g, step.newest_share)):
-        torch._foreach_addcdiv_(w, part, roots, -share * float(step_size))
+def _adam(operands: Sequence[AdamOperands], first_weight: Tensor, second_weight: Tensor) -> None:
+    *variables, g, step_sizes, epsilons = map(list, zip(*operands, strict=True))
+    w, m, v = (list(map(read, group)) for group in variables)
+    torch._foreach_lerp_(m, g, [first_weight] * len(g))
+    torch._foreach_mul_(g, g)
+    torch._foreach_lerp_(v, g, [second_weight] * len(g))
+    for square, root in zip(v, g, strict=True):
+        torch.sqrt(square, out=root)
+    torch._foreach_add_(g, epsilons)
+    torch._foreach_div_(g, step_sizes)
+    torch._foreach_addcdiv_(w, m, g, -1)
 
 
 @contextlib.contextmanager
@@ -175,10 +226,7 @@ def noise_replay() -> Callable[[], contextlib.AbstractContextManager[None]]:
 
 
 def while_loop(
-    keep_going: Callable[[State], Tensor],
-    advance: Callable[[State], State],
-    state: State,
-    assigned: Sequence[Variable] = (),
+    keep_going: Callable[[State], Tensor], advance: Callable[[State], State], state: State
 ) -> State:
     while keep_going(state):
         state = advance(state)
@@ -194,8 +242,8 @@ def differentiate(
     if not loss.requires_grad:
         return extra, [None] * len(parameters)
     gradients = list(torch.autograd.grad(loss, parameters, allow_unused=True))
-    # Unlike `backward`, this leaves a convolution's gradient permuted. Its norm and its sample
-    # would each copy it, and on a GPU `_foreach` would fall back to one kernel for each weight.
+    # Unlike `backward`, this leaves a convolution's gradient permuted. Its norm would copy it,
+    # and on a GPU `_foreach` would fall back to one kernel for each weight.
     for index, gradient in enumerate(gradients):
         if gradient is not None and not gradient.is_sparse:
             gradients[index] = gradient.contiguous()

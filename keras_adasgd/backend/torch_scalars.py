@@ -1,11 +1,11 @@
-"""Scalars under PyTorch, which are kept on the host as NumPy's.
+"""Scalars under PyTorch. These functions take tensors, and NumPy's scalars as well.
 
-A step has some 700 operations on them. As tensors each would cost microseconds, and on a GPU a
-kernel launch. These functions take both kinds, and a NumPy scalar never makes the host wait.
+AdaSGD has to read its losses anyway, so it keeps its scalars on the host, where an operation costs
+far less than on a tensor. The other optimizers read nothing, and keep theirs on the device.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import keras
@@ -70,10 +70,15 @@ def cast(tensor: Tensor, dtype: Any) -> Tensor:
     return _numpy_type(dtype)(tensor)
 
 
-def packed(scalars: Sequence[Tensor], length: int, dtype: str) -> Tensor:
-    vector = np.zeros(length, dtype)
-    vector[: len(scalars)] = scalars
-    return vector
+def packed(cells: Mapping[int, Tensor], like: Tensor) -> Tensor:
+    if not any(isinstance(cell, torch.Tensor) for cell in cells.values()):
+        vector = np.zeros(len(like), _numpy_type(like.dtype))
+        vector[list(cells)] = list(cells.values())
+        return placed(vector, like)
+    scalars = [like.new_zeros(())] * len(like)
+    for place, cell in cells.items():
+        scalars[place] = placed(cell, like)
+    return cast(torch.stack(scalars), like.dtype)
 
 
 def isfinite(tensor: Tensor) -> Tensor:

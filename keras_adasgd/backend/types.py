@@ -21,25 +21,20 @@ class Nesting(enum.Enum):
     FUNCTION = enum.auto()
 
 
-class AdamStep(NamedTuple):
-    """Adam's step on dense weights of their slots' dtype, for a kernel that works in place.
+class AdamOperands(NamedTuple):
+    """One dense weight with all that its step needs, in one dtype."""
 
-    m ← m + first_weight (g − m)        v ← v + second_weight (g² − v)
-    w ← w − step_size ((1 − newest_share) m + newest_share g) / (√v + epsilon)
-    """
-
-    weights: Sequence[Variable]
-    means: Sequence[Variable]
-    mean_squares: Sequence[Variable]
-    gradients: Sequence[Tensor]
-    first_weight: Tensor
-    second_weight: Tensor
-    newest_share: float
+    weight: Variable
+    mean: Variable
+    mean_square: Variable
+    gradient: Tensor
+    step_size: Tensor
     epsilon: Tensor
 
 
-# Takes the step at a step size, if a condition holds. Its arguments are the three, in that order.
-AdamKernel: TypeAlias = Callable[[AdamStep, Tensor, Tensor], None]
+# Takes Adam's step in place, given the weights w₁ and w₂. It may overwrite the gradients.
+#     m ← m + w₁ (g − m)        v ← v + w₂ (g² − v)        w ← w − step_size m / (√v + epsilon)
+AdamKernel: TypeAlias = Callable[[Sequence[AdamOperands], Tensor, Tensor], None]
 
 
 @dataclass(frozen=True)
@@ -60,10 +55,6 @@ class Rows(abc.ABC):
     @abc.abstractmethod
     def added_to(self, table: Tensor) -> Tensor:
         """The sum of both, as a full table."""
-
-    @abc.abstractmethod
-    def every_nth(self, stride: int, shape: tuple[int, ...]) -> Tensor:
-        """Every so many entries of the full table of this shape, without making that table."""
 
     @abc.abstractmethod
     def assign_if(self, condition: Tensor, variable: Variable, changed: Tensor) -> None:

@@ -2,9 +2,9 @@
 
 import keras
 import pytest
+from keras_adasgd.step.engine import Engine
 
 from keras_adasgd import AdaAdam
-from keras_adasgd.step.engine import Engine
 from tests.contract.tools import compiled, fit, network, regression
 from tests.support import BACKEND
 

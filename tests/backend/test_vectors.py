@@ -4,7 +4,8 @@ import keras
 import numpy as np
 import pytest
 
-from keras_adasgd import backend, vectors
+from keras_adasgd import backend
+from keras_adasgd.common import vectors
 
 OLD, NEW, SCALAR = np.array([4.0, 9.0]), np.array([2.0, -6.0]), 0.25
 

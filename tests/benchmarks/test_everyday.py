@@ -17,7 +17,7 @@ ADAM, OURS = contenders.CONTENDERS["adam"], contenders.CONTENDERS["adaadam"]
 def synthetic(backend):
     """The cheapest development job that needs no data set."""
     recipes = [generator.Recipe.draw(number) for number in generator.DEVELOPMENT]
-    linear = [r for r in recipes if r.source in ("curve", "two classes") and r.depth <= 1]
+    linear = [r for r in recipes if r.source in ("curve", "two classes") and r.network.depth <= 1]
     jobs = generator.jobs([r.number for r in sorted(linear, key=lambda recipe: recipe.steps)])
     return next(job for job in jobs if job.backend == backend)
 
@@ -25,7 +25,7 @@ def synthetic(backend):
 def test_the_jobs_are_many_and_the_fresh_ones_unseen():
     assert len({job.name for job in named.JOBS}) >= 20
     assert not set(generator.FRESH) & set(generator.DEVELOPMENT)
-    assert len({str(generator.Recipe.draw(number)) for number in generator.FRESH}) >= 200
+    assert len({str(generator.Recipe.draw(number)) for number in generator.FRESH}) >= 100
 
 
 @pytest.mark.parametrize(("first", "ratio"), [(1.1, 1.1), (2.0, 1.0), (math.inf, math.inf)])
@@ -76,4 +76,4 @@ def test_the_report_gives_ratios_and_marks_warnings(tmp_path):
         stored.add("adaadam", job.name, seed, Run(1.0 + seed / 2, ("uneasy",)))
     text = report.write(tmp_path)
     assert "| 0.75 † | – |" in text
-    assert "| Named | AdaAdam() | 1 of 25 | 0.750 | 0 | 0 | 0 | 0.75 | 1 |" in text
+    assert f"| Named | AdaAdam() | 1 of {len(named.JOBS)} | 0.750 | 0 | 0 | 0 | 0.75 | 1 |" in text

@@ -6,11 +6,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from benchmarks.speed import memory, timing, whole_run, workloads
+from benchmarks.speed import memory, whole_run, workloads
 from benchmarks.speed.__main__ import main
 from benchmarks.speed.compiled import MODES
-from benchmarks.speed.steps import Contender, share_of_trials
-from tests.support import tensorflow_only
 
 MODE = next(iter(MODES))
 TINY = workloads.Workload(partial(workloads.mlp, 8, 1, inputs=4), 16)
@@ -21,24 +19,6 @@ def test_the_models_grow_tenfold_in_one_respect_each():
     assert wide.count_params() / base.count_params() == pytest.approx(10, rel=0.02)
     assert deep.count_params() / base.count_params() == pytest.approx(1, rel=0.02)
     assert len(deep.weights) == 10 * len(base.weights) == 10 * len(wide.weights)
-
-
-@tensorflow_only
-def test_adaadams_steps_are_weighted_as_in_a_whole_run(monkeypatch):
-    monkeypatch.setattr("benchmarks.speed.steps.RUN_LENGTH", 500)
-    contender = Contender("AdaAdam", TINY, MODE)
-    take_step = contender.timed_step
-
-    def costing_one_more_with_a_trial():
-        before = contender.trials_so_far()
-        take_step()
-        return 1.0 + (contender.trials_so_far() != before)
-
-    monkeypatch.setattr(contender, "timed_step", costing_one_more_with_a_trial)
-    mean = sum(contender.timed_step() for _ in range(500)) / 500
-    assert 0.85 * share_of_trials() < mean - 1 <= share_of_trials()
-    weighted = timing.step_seconds([contender], 0, 16)["AdaAdam"]
-    assert weighted == pytest.approx(1 + share_of_trials())
 
 
 def test_the_command_prints_a_row_of_figures(monkeypatch, capsys):
@@ -80,7 +60,7 @@ def test_memory_is_not_measured_by_a_gauge_that_misses_a_tensor(monkeypatch, cap
     ("flags", "message"),
     [
         ("scaling --models mlp", "leave out --models"),
-        ("time --rounds 3", "at least 4"),
+        ("time --rounds 0", "at least 1"),
         ("fit --seconds 1", "leave out --seconds"),
         ("memory --seconds 1", "fixed length"),
     ],

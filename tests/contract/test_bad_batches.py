@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from keras import layers, ops
 
-from keras_adasgd import TrainingWarning
+from keras_adasgd import AdaSGD, TrainingWarning
 from tests.contract.tools import (
     assert_identical,
     compiled,
@@ -122,15 +122,15 @@ def test_nothing_but_bad_batches_is_a_stall_and_logs_no_loss(optimizer_class):
     assert ["were all skipped" in message for message in ours(caught)] == [False, True]
 
 
-def test_a_long_run_of_rejections_is_a_stall(optimizer_class):
-    model = compiled(network(), pinned(optimizer_class, 1e3))
+def test_a_long_run_of_rejections_is_a_stall():
+    model = compiled(network(), pinned(AdaSGD, 1e3))
     with pytest.warns(TrainingWarning, match="raised their batch's loss") as caught:
         fit(model, X, Y, epochs=3)
     assert len(ours(caught)) == 1
 
 
-def test_a_step_size_at_its_floor_is_a_stall(optimizer_class):
-    w, optimizer = keras.Variable([1.0]), optimizer_class(min_learning_rate=0.5)
+def test_a_step_size_at_its_floor_is_a_stall():
+    w, optimizer = keras.Variable([1.0]), AdaSGD(min_learning_rate=0.5)
     # 1/L is 0.3 along the gradient, and steps up to twice that still descend.
     step = compiled_step(optimizer, [w], lambda center: ops.sum((w - center) ** 2) / 0.6)
     with pytest.warns(TrainingWarning, match="`min_learning_rate` is too high"):
@@ -139,17 +139,17 @@ def test_a_step_size_at_its_floor_is_a_stall(optimizer_class):
         optimizer.minimize(lambda: ops.sum((w - 0.5) ** 2) / 0.6, [w])
 
 
-def test_a_wrong_gradient_is_a_stall(optimizer_class):
+def test_a_wrong_gradient_is_a_stall():
     def uphill(y, y_pred):
         error = (y - y_pred) ** 2
         return 2 * ops.stop_gradient(error) - error
 
     with pytest.warns(TrainingWarning, match="gradient is not that of the loss"):
-        fit(compiled(network(), optimizer_class(), uphill), X, Y, epochs=4)
+        fit(compiled(network(), AdaSGD(), uphill), X, Y, epochs=4)
 
 
 @pytest.mark.skipif(BACKEND == "jax", reason="JAX has no random numbers with a hidden state")
-def test_noise_that_cannot_be_replayed_is_named(optimizer_class):
+def test_noise_that_cannot_be_replayed_is_named():
     class Noisy(layers.Layer):
         def call(self, x):
             if BACKEND == "torch":
@@ -159,4 +159,4 @@ def test_noise_that_cannot_be_replayed_is_named(optimizer_class):
             return x + tf.random.normal((8,))
 
     with pytest.warns(TrainingWarning, match=r"`tf\.random`.*SeedGenerator"):
-        fit(compiled(network(Noisy()), optimizer_class()))
+        fit(compiled(network(Noisy()), AdaSGD()))

@@ -41,10 +41,21 @@ def products_on_every_step(optimizer):
     return count("ENTRY")
 
 
-def test_adasgd_adds_one_forward_pass_to_every_step_and_adaadam_none():
+def test_adasgd_adds_one_forward_pass_to_every_step():
     stock = products_on_every_step(keras.optimizers.SGD())
     assert products_on_every_step(AdaSGD()) == stock + 2
-    assert products_on_every_step(AdaAdam()) == stock
+
+
+def test_adaadam_adds_at_most_two_products_with_a_vector_for_each_kernel():
+    stock = products_on_every_step(keras.optimizers.SGD())
+    assert products_on_every_step(AdaAdam()) <= stock + 2 * 2
+
+
+@pytest.mark.parametrize("options", [{}, {"gradient_accumulation_steps": 2, "use_ema": True}])
+def test_adaadams_step_has_no_loop_and_no_branch(options):
+    control_flow = re.compile(r" (while|conditional)\(")
+    assert not control_flow.search(optimized_step(AdaAdam(**options)))
+    assert control_flow.search(optimized_step(AdaSGD()))
 
 
 def test_adasoap_adds_three_products_for_each_side_and_refreshes_in_a_branch():

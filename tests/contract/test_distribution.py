@@ -3,6 +3,7 @@
 import functools
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -204,6 +205,26 @@ def test_jax_distributions_follow_the_one_device_run(optimizer_class, kind):
     sharding = model.weights[0].value.sharding
     assert (len(sharding.device_set), sharding.is_fully_replicated) == (4, kind == "data")
     assert_close(got, expected, 2e-3)
+
+
+@pytest.mark.skipif(BACKEND != "jax", reason="needs JAX")
+@pytest.mark.parametrize("layout", [(None, "model"), ("model", None)], ids=["columns", "rows"])
+def test_adaadam_moves_no_weight_between_devices(layout):
+    import jax
+
+    side, mesh = 512, keras.distribution.DeviceMesh((1, 4), ["batch", "model"])
+    layouts = keras.distribution.LayoutMap(mesh)
+    layouts[".*kernel"] = layout
+    with keras.distribution.ModelParallel(layout_map=layouts, batch_dim_name="batch").scope():
+        layer, optimizer = layers.Dense(side), AdaAdam()
+        layer.build((None, side))
+        optimizer.build(layer.weights)
+    weights, state = ([v.value for v in group] for group in (layer.weights, optimizer.variables))
+    program = jax.jit(optimizer.stateless_apply).lower(state, weights, weights).compile().as_text()
+    results = re.findall(r"= (.*?) (?:all-\w+|all-to-all|collective-\w+|reduce-scatter)\(", program)
+    shapes = re.findall(r"\[([\d,]*)\]", " ".join(results))
+    moved = sum(np.prod([int(n) for n in shape.split(",") if n]) for shape in shapes)
+    assert 0 < moved < 8 * side
 
 
 @pytest.mark.skipif(BACKEND != "torch", reason="needs PyTorch")

@@ -6,7 +6,6 @@ import keras
 import pytest
 
 from keras_adasgd import AdaAdam, AdaSGD, AdaSOAP, backend
-from keras_adasgd.optimizers.base import engine_of
 from tests.contract.tools import compiled, fit, network, regression
 from tests.support import BACKEND
 
@@ -39,14 +38,10 @@ def stepper(optimizer):
 
 
 @pytest.mark.parametrize("options", OPTIONS)
-@pytest.mark.parametrize("kind", [AdaAdam, AdaSOAP])
-def test_a_step_reads_once_and_a_trial_twice_more(kind, options):
-    optimizer = kind(total_steps=1000, **options)
-    step, record, counts = stepper(optimizer), engine_of(optimizer).rule_record, set()
-    for _ in range(60):
-        before, reads, after = record.read_on_host(), reads_in(step), record.read_on_host()
-        counts.add(((before.count, before.paired) != (after.count, after.paired), reads))
-    assert counts == {(False, 1), (True, 3)}
+@pytest.mark.parametrize(("kind", "reads"), [(AdaAdam, 0), (AdaSOAP, 1)])
+def test_adaadam_reads_nothing_and_adasoap_which_basis_is_due(kind, reads, options):
+    step = stepper(kind(total_steps=1000, **options))
+    assert {reads_in(step) for _ in range(25)} == {reads}
 
 
 def test_adam_reads_nothing():
@@ -69,14 +64,16 @@ def test_torch_compile_gets_the_model_for_every_pass_and_nothing_of_the_rules(mo
 
     monkeypatch.setattr(torch, "compile", partial(torch.compile, backend=compiler))
     monkeypatch.setattr(backend, "compiled", torch.compile)
-    losses = [fit(compiled(network(), AdaAdam(), jit_compile=jit))["loss"] for jit in (False, True)]
+    losses = [fit(compiled(network(), AdaSGD(), jit_compile=jit))["loss"] for jit in (False, True)]
     assert losses[1] == pytest.approx(losses[0], rel=1e-4)
     assert {with_gradient for with_gradient, code in graphs if "tanh" in code} == {False, True}
 
 
 @pytest.mark.parametrize("constraint", [None, keras.constraints.NonNeg()])
-def test_apply_reads_once_with_its_warnings_included(constraint):
+def test_on_an_accelerator_apply_looks_for_warnings_only_now_and_then(constraint, monkeypatch):
+    monkeypatch.setattr(backend, "makes_host_wait", lambda tensor: True)
     w, optimizer = keras.Variable([1.0, 2.0]), AdaAdam()
     w.constraint = constraint
     optimizer.build([w])
-    assert {reads_in(lambda: optimizer.apply([1 * w.value], [w])) for _ in range(10)} == {1}
+    reads = [reads_in(lambda: optimizer.apply([1 * w.value], [w])) for _ in range(100)]
+    assert [step for step, count in enumerate(reads, 1) if count] == [100]

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from keras import layers, ops
 
-from keras_adasgd import AdaSGDMixin
+from keras_adasgd import AdaAdam, AdaSGD, AdaSGDMixin, AdaSOAP
 from tests.contract.tools import (
     assert_close,
     assert_identical,
@@ -99,16 +99,16 @@ def test_statistics_seeds_and_metrics_advance_once(optimizer_class):
     assert_close(*runs, rounding(optimizer_class))
 
 
-def test_a_rejected_step_leaves_the_weights_bit_for_bit(optimizer_class):
-    model = compiled(network(), pinned(optimizer_class, 1e3))
+def test_a_rejected_step_leaves_the_weights_bit_for_bit():
+    model = compiled(network(), pinned(AdaSGD, 1e3))
     before = model.get_weights()
     assert fit(model)["rejection_rate"] == [1.0]
     assert model.optimizer.estimates.rejected_steps == 4
     assert_identical(model.get_weights(), before)
 
 
-def test_a_trial_that_overflows_is_a_rejection(optimizer_class):
-    model = compiled(network(), pinned(optimizer_class, 1e30))
+def test_a_trial_that_overflows_is_a_rejection():
+    model = compiled(network(), pinned(AdaSGD, 1e30))
     before = model.get_weights()
     fit(model)
     assert (model.optimizer.estimates.rejected_steps, model.optimizer.estimates.skipped_steps) == (
@@ -160,7 +160,7 @@ def test_minimize_takes_tensorflows_own_variables_eagerly_and_in_a_graph(optimiz
 
 
 @tensorflow_only
-def test_an_error_in_the_trial_leaves_the_weights(optimizer_class):
+def test_an_error_in_the_trial_leaves_the_weights():
     import tensorflow as tf
 
     w = tf.Variable([1.0, 2.0])
@@ -171,7 +171,7 @@ def test_an_error_in_the_trial_leaves_the_weights(optimizer_class):
         return tf.reduce_sum(w**2)
 
     with pytest.raises(KeyboardInterrupt):
-        optimizer_class().minimize(loss, [w])
+        AdaSGD().minimize(loss, [w])
     assert w.numpy().tolist() == [1.0, 2.0]
 
 
@@ -236,3 +236,29 @@ def test_a_stateful_layer_that_builds_on_its_first_batch(optimizer_class):
         fit(compiled(model, optimizer), x[..., None], y)
         runs.append(model.get_weights())
     assert_close(*runs, rounding(optimizer_class))
+
+
+@pytest.mark.parametrize("kind", [AdaAdam, AdaSOAP])
+def test_fit_takes_the_steps_of_apply(kind):
+    class Wrapped(keras.optimizers.Optimizer):
+        """Hides ours from `fit`, so that Keras's own step hands it the gradients."""
+
+        def __init__(self):
+            super().__init__(1.0)
+            self.inner = kind(total_steps=8)
+
+        def build(self, variables):
+            self.inner.build(variables)
+            super().build(variables)
+
+        @property
+        def variables(self):
+            return [*super().variables, *self.inner.variables]
+
+        def apply(self, grads, trainable_variables=None):
+            self.inner.apply(grads, trainable_variables)
+
+    models = [compiled(network(), optimizer) for optimizer in (kind(), Wrapped())]
+    for model in models:
+        fit(model, epochs=2)
+    assert_close(*(model.get_weights() for model in models), rounding(kind))

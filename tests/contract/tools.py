@@ -79,8 +79,8 @@ def assert_identical(got, expected):
 def learned(optimizer):
     """The estimates, without the counters."""
     estimates = optimizer.estimates
-    names = ["learning_rate", "curvature", "squared_gradient_norm"]
-    names += ["variance"] if type(optimizer).__name__ == "AdaSGD" else []
+    names = ["learning_rate", "squared_gradient_norm"]
+    names += ["curvature", "variance"] if type(optimizer).__name__ == "AdaSGD" else []
     return np.array([getattr(estimates, name) for name in names])
 
 

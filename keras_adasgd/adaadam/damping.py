@@ -1,0 +1,80 @@
+"""Shrinks the leading direction of each kernel's gradient to the level of the others.
+
+A layer's inputs share a large mean, so one direction on the input side carries most of the gradient
+G. A step along it shifts the layer's output for all examples at once, which kills units and limits
+the step size. One step of power iteration for each batch follows that direction:
+
+    u = y / ‖y‖        a = uᵀG        y ← y + WEIGHT × (G aᵀ / ‖G‖² − y)
+
+‖y‖ is then the direction's share of ‖G‖², and each of the other p − 1 has (1 − ‖y‖) / (p − 1).
+"""
+
+from collections.abc import Sequence
+
+import keras
+import numpy as np
+
+from keras_adasgd import backend
+from keras_adasgd.adaadam.folding import matrix_shape
+from keras_adasgd.backend import Tensor, Variable, where
+from keras_adasgd.common import vectors
+
+WEIGHT = 0.1
+# The direction keeps at least this share of its length, for a gradient that has no other.
+FLOOR = 0.01
+START = 1e-3
+# A gradient with a smaller squared norm has no direction that float32 can resolve.
+TINY = 1e-30
+
+
+class Damping:
+    """Keeps y for those of the weights that are `chosen` and are matrices."""
+
+    def __init__(
+        self, optimizer: keras.Optimizer, variables: Sequence[Variable], chosen: Sequence[bool]
+    ) -> None:
+        self._dtype, self._shapes, self._directions = vectors.wide_dtype(variables), {}, {}
+        for slot, shape in enumerate(map(matrix_shape, variables)):
+            if chosen[slot] and shape is not None and shape[0] > 1:
+                self._shapes[slot] = shape
+                self._directions[slot] = optimizer.add_variable(
+                    (shape[0], 1), dtype=self._dtype, name=f"leading_direction_{slot}"
+                )
+        others = np.array([rows - 1 for rows, _ in self._shapes.values()], self._dtype)
+        self._others = backend.kept(others, backend.read(variables[0]))
+        self._slots = backend.kept(np.array([*self._shapes], "int32"), backend.read(variables[0]))
+
+    def damped(
+        self, gradients: dict[int, vectors.Part], squared_norms: Tensor, learns: Tensor
+    ) -> dict[int, vectors.Part]:
+        """Gradients by slot, and a vector of their squared norms. y changes only if it `learns`."""
+        if not self._directions:
+            return gradients
+        # The offset gives a y of zeros a direction to start from, and is too short to be damped.
+        directions = [
+            backend.read(y) + y.shape[0] ** -1.5 * START for y in self._directions.values()
+        ]
+        share = backend.sqrt(backend.squared_norms(directions, self._dtype))
+        rest = backend.maximum(1 - share, 0) / self._others
+        kept = backend.minimum(backend.maximum(backend.sqrt(rest / share), FLOOR), 1)
+        squared_norms = backend.taken(squared_norms, self._slots)
+        learns = learns & (squared_norms > TINY)
+        factors = (1 - kept) / (share * share), WEIGHT / (share * squared_norms), learns
+
+        damped = dict(gradients)
+        columns = zip(self._directions, directions, *map(backend.unstack, factors), strict=True)
+        for slot, y, removed, weight, learned in columns:
+            if slot in gradients and not isinstance(gradient := gradients[slot], backend.Rows):
+                matrix = backend.reshape(backend.cast(gradient, self._dtype), self._shapes[slot])
+                along = backend.matmul(y, matrix, transpose_left=True)
+                image = backend.matmul(matrix, along, transpose_right=True)
+                matrix = backend.minus_outer(matrix, y * removed, along)
+                damped[slot] = backend.reshape(matrix, tuple(gradient.shape))
+                self._directions[slot].assign(
+                    where(
+                        learned,
+                        (1 - WEIGHT) * y + weight * image,
+                        backend.read(self._directions[slot]),
+                    )
+                )
+        return damped

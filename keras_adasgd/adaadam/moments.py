@@ -1,0 +1,87 @@
+"""Adam's two moments, and the update that they give."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import keras
+
+from keras_adasgd import backend
+from keras_adasgd.backend import Tensor, Variable
+from keras_adasgd.common import keras_private, vectors
+from keras_adasgd.common.record import add_slot
+
+
+class Update(NamedTuple):
+    """One step's scalars. Unless it has `stepped`, the step sizes are 0.
+
+    Attributes:
+        first_weight: The new gradient's in the mean m, which is Adam's 1 − β₁.
+        second_weight: The same in the mean square v.
+        step_sizes: One for each slot, like `epsilons`.
+        age: The gradients in v before this one.
+        length: The run's, or 0 if it is unknown.
+        squared_norm: The whole gradient's.
+    """
+
+    stepped: Tensor
+    first_weight: Tensor
+    second_weight: Tensor
+    step_sizes: Sequence[Tensor]
+    epsilons: Sequence[Tensor]
+    age: Tensor
+    length: Tensor
+    squared_norm: Tensor
+
+
+class Moments:
+    def __init__(self, optimizer: keras.Optimizer, variables: Sequence[Variable]) -> None:
+        self.weights = list(variables)
+        self.means = [add_slot(optimizer, variable, "mean") for variable in variables]
+        self.mean_squares = [add_slot(optimizer, variable, "mean_square") for variable in variables]
+
+    def add_later_state(self, optimizer: keras.Optimizer) -> None:
+        """Make any variables that files of formats 1 and 2 lack."""
+
+    def whitens_inputs(self, slot: int) -> bool:
+        """Whether this weight's update needs no damping."""
+        return False
+
+    def take_in(
+        self, slot: int, gradient: vectors.Part, first_weight: Tensor, second_weight: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Update m and v, and return them."""
+        mean = vectors.blended(backend.read(self.means[slot]), gradient, first_weight)
+        square = vectors.blended_square(
+            backend.read(self.mean_squares[slot]), gradient, second_weight
+        )
+        self.means[slot].assign(mean)
+        self.mean_squares[slot].assign(square)
+        return mean, square
+
+    def move(self, slot: int, direction: Tensor, step_size: Tensor) -> None:
+        weight = self.weights[slot]
+        weight.assign(vectors.moved(backend.read(weight), direction, step_size))
+
+    def step(self, gradients: dict[int, vectors.Part], update: Update) -> None:
+        """w ← w − α m / (√v + ε) for these slots. The gradients may be overwritten."""
+        # A scope would not see a change that is made in place.
+        kernel = backend.adam_kernel() if keras_private.open_scope() is None else None
+        fused = []
+        for slot, gradient in gradients.items():
+            weight, step_size, epsilon = (
+                self.weights[slot],
+                update.step_sizes[slot],
+                update.epsilons[slot],
+            )
+            if kernel and vectors.dtype_of(weight) == vectors.dtype_of(step_size):
+                # All rows of a table move, so the kernel is faster even for a sparse gradient.
+                dense = vectors.dense(gradient, backend.read(weight))
+                slots = self.means[slot], self.mean_squares[slot]
+                fused.append(backend.AdamOperands(weight, *slots, dense, step_size, epsilon))
+            else:
+                mean, square = self.take_in(
+                    slot, gradient, update.first_weight, update.second_weight
+                )
+                self.move(slot, vectors.over_root(mean, square, epsilon), step_size)
+        if kernel and fused:
+            kernel(fused, update.first_weight, update.second_weight)

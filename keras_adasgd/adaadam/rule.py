@@ -1,0 +1,124 @@
+"""Keeps the state of the step size, and turns each gradient into the scalars of an update."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import keras
+
+from keras_adasgd import backend
+from keras_adasgd.adaadam import migration, step_size
+from keras_adasgd.adaadam.moments import Update
+from keras_adasgd.adaadam.sizes import SAMPLE, Sampler
+from keras_adasgd.adaadam.step_size import Tensors
+from keras_adasgd.backend import Tensor, Variable, where
+from keras_adasgd.common import vectors, written_rate
+from keras_adasgd.common.record import Record
+from keras_adasgd.common.status import Before, Status
+
+# A new run keeps v if the squared gradient norm is within these factors of its mean.
+SAME_SCALE = 1e-6, 900.0
+# If there is no other weight to go by, one of zeros counts as so many times the guess in size.
+SIZE_PER_GUESS = 100.0
+# A step size below this share of the weights' size moves next to nothing.
+CRAWL = 1e-4
+
+
+class State(NamedTuple):
+    """`migration.CELLS` gives each field's place in the saved record."""
+
+    squared_gradient_norm: Tensor = 0.0  # Smoothed like v.
+    typical_size: Tensor = 0.0
+    age: Tensor = 0  # The gradients in v. A second run counts on.
+    steps: Tensor = 0  # Those of this run.
+    unwarmed: Tensor = False  # A written rate has ended this run's warm-up.
+
+
+class Rates(NamedTuple):
+    """The step sizes of a typical kernel.
+
+    Attributes:
+        taken: This step's, or 0 if none is taken.
+        own: The rule's for this step, before a written rate. `next_own` is the next step's.
+    """
+
+    taken: Tensor
+    own: Tensor
+    next_own: Tensor
+    crawling: Tensor
+
+
+class Rule:
+    """Its variables come in two parts, since the moments lie between them in the saved format."""
+
+    def __init__(self, status: Status, variables: Sequence[Variable]) -> None:
+        self._status, self._weights = status, list(variables)
+        self._dtype = vectors.wide_dtype(variables)
+        self._sampler = Sampler(variables, SIZE_PER_GUESS * status.settings.first_step_size)
+        self.record = Record(status.optimizer, "rule", State(), self._dtype, migration.CELLS)
+
+    def add_vectors(self, optimizer: keras.Optimizer) -> None:
+        count = len(self._weights)
+        shapes = Tensors((count, SAMPLE), (count,), (count,), (count,))
+        self._vectors = [
+            optimizer.add_variable(shape, dtype=self._dtype, name=f"tensor_{name}")
+            for name, shape in shapes._asdict().items()
+        ]
+
+    def advance(
+        self, gradients: dict[int, vectors.Part], norms: Tensor, before: Before, ready: Tensor
+    ) -> tuple[Update, Rates]:
+        """Take in the gradients if they are `ready`. They and their squared norms are by slot."""
+        status, sampler, settings = self._status, self._sampler, self._status.settings
+        state = self.record.parsed(iter(self.record.cells()))
+        squared_norm = backend.total(norms)
+        # If a new run has gradients of another scale, its first batch only clears the moments.
+        lowest, highest = (factor * state.squared_gradient_norm for factor in SAME_SCALE)
+        other_scale = (squared_norm < lowest) | (squared_norm > highest)
+        clears = ready & before.restart & (state.age > 0) & other_scale
+        stepped = ready & ~clears
+        steps = where(before.restart, 1, state.steps + 1)
+        counts = settings.plan.length(before.run), before.run.position, steps, state.age + 1
+        length, position, count, age = (backend.cast(n, self._dtype) for n in counts)
+
+        old = Tensors._make(map(backend.snapshot, self._vectors))
+        weights = sampler.sample([backend.read(weight) for weight in self._weights])
+        slopes = sampler.sample([gradients.get(slot) for slot in range(len(self._weights))])
+        mean_squares, (sizes, typical) = norms / sampler.entries, sampler.sizes(weights)
+        is_first = before.restart | (state.typical_size == 0)  # As after a file of format 2.
+        typical = step_size.size_of_run(state.typical_size, typical, is_first)
+        tensors = step_size.started(old, is_first, weights, sizes, mean_squares)
+        peak, multiples = step_size.peak(tensors, sampler, typical, length)
+        tensors = step_size.observed(tensors, sampler, weights, slopes, mean_squares, count, length)
+        next_peak, _ = step_size.peak(tensors, sampler, typical, length)
+        for variable, new, kept in zip(self._vectors, tensors, old, strict=True):
+            variable.assign(where(stepped, new, kept))
+
+        written = written_rate.was_written(before.written, before.rate)
+        unwarmed = written | (state.unwarmed & ~before.restart)
+
+        def scheduled(peak: Tensor, count: Tensor, position: Tensor) -> Tensor:
+            warm_up = where(unwarmed, 1, step_size.warm_up(count, length))
+            decay = step_size.decay(position, length, settings.plan.local_phase_start)
+            return settings.bounds.clip(peak) * warm_up * decay
+
+        own = scheduled(peak, count, position)
+        rate = status.step_size(before, own)
+        first, second = step_size.moment_weights(count, age, length, settings.smoothing_exponent)
+        mean = (1 - second) * state.squared_gradient_norm + second * squared_norm
+        new_state = State(mean, typical, where(clears, 0, state.age + 1), steps, unwarmed)
+        self.record.write(new_state, only_if=ready)
+
+        idle = backend.cast(clears, self._dtype)
+        update = Update(
+            stepped,
+            first_weight=where(stepped, first, idle),
+            second_weight=where(stepped, second, idle),
+            step_sizes=backend.unstack(where(stepped, settings.bounds.clip(rate * multiples), 0)),
+            epsilons=backend.unstack(where(stepped, step_size.epsilons(tensors, sampler), 1)),
+            age=state.age,
+            length=length,
+            squared_norm=squared_norm,
+        )
+        crawling = settings.bounds.clip(before.written.multiplier * peak) < CRAWL * typical
+        next_own = scheduled(next_peak, count + 1, position + 1)
+        return update, Rates(where(stepped, rate, 0), own, next_own, crawling)

@@ -1,0 +1,123 @@
+"""The paper's optimizer."""
+
+from collections.abc import Sequence
+from typing import Any, Literal, NoReturn
+
+import keras
+
+from keras_adasgd.adasgd import preconditioners, stalls
+from keras_adasgd.adasgd.preconditioners import Preconditioner
+from keras_adasgd.adasgd.step import Stepper
+from keras_adasgd.backend import Tensor, Variable
+from keras_adasgd.common import arguments
+from keras_adasgd.common.optimizer import AdaptiveOptimizer
+from keras_adasgd.common.status import Scaler
+
+
+@keras.saving.register_keras_serializable(package="keras_adasgd")
+class AdaSGD(AdaptiveOptimizer):
+    """Stochastic gradient descent that measures its own step size.
+
+    The method of Köhne, Kreis, Schiela and Herzog (arXiv 2311.16956). After each step the same
+    batch is evaluated again, and a step that raised its loss is rejected. The loss differences
+    give the curvature L and the variance σ². With g the mean squared norm of the gradient, the
+    step size follows 1/L in the global phase and (1 − σ²/g)/L in the local phase.
+
+    ```python
+    model.compile(optimizer=AdaSGD(), loss="mse")
+    model.fit(x, y, epochs=10)
+    ```
+
+    Args:
+        learning_rate: Only the first guess of the initial search. Defaults to 0.1.
+        smoothing_exponent: η in the discount factor γ_k = 1 − k^−η, in [0.5, 1). Defaults to 0.8.
+        shrink_factor: η_α, by which the line search shrinks a step, in (0, 1). Defaults to 0.5.
+        local_phase_start: The share of the run after which the local phase begins. 0 means from
+            the start, as in the paper's quadratics, and 1 means never. Defaults to 0.6.
+        total_steps: The length of the run. Defaults to None, which takes it from `fit`. Outside
+            `fit` the run then stays in the global phase, unless `local_phase_start` is 0.
+        min_learning_rate: A lower bound on the step size. Defaults to None.
+        max_learning_rate: An upper bound on the step size. Defaults to None.
+        preconditioner: "rms", or a callable that maps the list of derivatives, one for each
+            variable, to H⁻¹ times them, for a symmetric, positive definite H. All norms and
+            estimates are then in H's inner product. Defaults to None, the Euclidean one.
+        safeguards: Depart from the paper once steps only memorize their tiny batches, or once
+            coarse rounding, as in TF32, misleads the trials. Defaults to True.
+        **kwargs: The options of `keras.optimizers.Optimizer`, but for
+            `gradient_accumulation_steps`. `weight_decay` λ is the term ½λ‖w‖² in the objective.
+    """
+
+    _needs_trials = True
+
+    def __init__(
+        self,
+        learning_rate: float = 0.1,
+        *,
+        smoothing_exponent: float = 0.8,
+        shrink_factor: float = 0.5,
+        local_phase_start: float = 0.6,
+        total_steps: int | None = None,
+        min_learning_rate: float | None = None,
+        max_learning_rate: float | None = None,
+        preconditioner: Literal["rms"] | Preconditioner | None = None,
+        safeguards: bool = True,
+        **kwargs: Any,
+    ) -> None:
+        chosen = preconditioners.chosen(preconditioner)
+        safeguarded = arguments.flag("safeguards", safeguards)
+        super().__init__(
+            stalls.findings,
+            learning_rate=learning_rate,
+            smoothing_exponent=smoothing_exponent,
+            shrink_factor=shrink_factor,
+            local_phase_start=local_phase_start,
+            total_steps=total_steps,
+            min_learning_rate=min_learning_rate,
+            max_learning_rate=max_learning_rate,
+            **kwargs,
+        )
+        self._preconditioner, self._safeguards = preconditioner, safeguards
+        self._stepper = Stepper(self._status, chosen, safeguarded=safeguarded)
+
+    def _add_state(self, variables: Sequence[Variable]) -> None:
+        self._stepper.build(variables)
+
+    def _step(self, batch: Any, scaler: Scaler) -> dict[str, Tensor]:
+        return self._stepper.step(batch, scaler)
+
+    def _estimated(self) -> dict[str, float]:
+        state = self._stepper.record.read_on_host()
+        names = "curvature", "variance", "squared_gradient_norm"
+        return {name: getattr(state, name) for name in names}
+
+    def apply(self, grads: Sequence[Any], trainable_variables: Any = None) -> NoReturn:
+        _refuse_gradients_alone()
+
+    def stateless_apply(
+        self, optimizer_variables: Any, grads: Any, trainable_variables: Any
+    ) -> NoReturn:
+        _refuse_gradients_alone()
+
+    def get_config(self) -> dict[str, Any]:
+        preconditioner = preconditioners.serialized(self._preconditioner)
+        return super().get_config() | {
+            "preconditioner": preconditioner,
+            "safeguards": self._safeguards,
+        }
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> "AdaSGD":
+        if isinstance(saved := config.get("preconditioner"), dict):
+            loaded = keras.saving.deserialize_keras_object(saved, custom_objects)
+            config = config | {"preconditioner": loaded}
+        return super().from_config(config, custom_objects)
+
+
+def _refuse_gradients_alone() -> NoReturn:
+    raise ValueError(
+        "AdaSGD cannot step from gradients alone: it evaluates the loss again after the step. Use "
+        "AdaAdam, which can. Or, in a loop or a `train_step` of your own, replace the gradient "
+        "computation and `apply_gradients` by `optimizer.minimize(loss_fn, variables)`. If it is "
+        "inside another optimizer, pass AdaSGD itself to `compile`: no wrapper but "
+        "`LossScaleOptimizer` lets the training step reach it."
+    )

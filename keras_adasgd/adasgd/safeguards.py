@@ -1,0 +1,75 @@
+"""Two departures from the paper. Each sleeps until the run shows that it is going wrong.
+
+Memorizing: a step of 1/L all but fits a tiny batch, and is so long that units die. Every trial
+succeeds, and yet the next batch is no better off.
+
+Coarse rounding: hardware may round more than the dtype says. Steps are then rejected however short
+they are, and the noise passes for curvature.
+"""
+
+from keras_adasgd import backend
+from keras_adasgd.adasgd.rule import State
+from keras_adasgd.adasgd.smoothing import smooth
+from keras_adasgd.adasgd.trial import Trial
+from keras_adasgd.backend import where
+from keras_adasgd.common.bounds import Bounds
+
+# In the first so many steps, their gains must not add up to so many losses before the loss falls.
+WATCHED, GAINS = 50, 3.0
+# The weight of a batch in the latest level of the loss.
+LATEST_WEIGHT = 0.2
+# If they do, no step may promise more than this share of the loss from then on.
+PROMISE = 0.4
+# So many rejections in a row, the last with a rise of so many times its promise, are rounding.
+REJECTIONS, EXCESS = 3, 2.0
+# Once rounding has been measured, each step that it hides lowers L by this factor.
+RELIEF = 0.99
+
+
+@backend.traced_if_eager
+def advance(state: State, trial: Trial, bounds: Bounds) -> State:
+    """Amend the state that the paper's rule has left after this trial."""
+    state = _against_rounding(_against_memorizing(state, trial), trial)
+    return state._replace(step_size=bounds.clip(state.step_size))
+
+
+def _against_memorizing(state: State, trial: Trial) -> State:
+    weight = 1 / backend.cast(backend.minimum(state.watched + 1, WATCHED), trial.loss.dtype)
+    first = where(state.watched == 0, trial.loss, state.first_loss)
+    level = smooth(state.level, trial.loss, weight)
+    latest = smooth(state.latest_level, trial.loss, backend.maximum(weight, LATEST_WEIGHT))
+    watching = (state.watched < WATCHED) & (state.gained >= 0)
+    gain = backend.maximum(trial.loss - trial.trial_loss, 0)
+    gained = state.gained + where(watching & trial.succeeded, gain, 0)
+    # A loss that goes below zero does not say how much there is to gain. −1 ends the watch.
+    gained = where(trial.trial_loss < 0, -1, gained)
+    in_vain = (gained > GAINS * level) & (latest > level) & (level > abs(first) / 2)
+    memorizing = state.memorizing | (watching & in_vain)
+    limit = PROMISE * level / state.squared_gradient_norm
+    return state._replace(
+        step_size=where(
+            memorizing & (limit > 0), backend.minimum(state.step_size, limit), state.step_size
+        ),
+        first_loss=first,
+        level=level,
+        latest_level=latest,
+        gained=gained,
+        watched=backend.minimum(state.watched + 1, WATCHED),
+        memorizing=memorizing,
+    )
+
+
+def _against_rounding(state: State, trial: Trial) -> State:
+    rejections = where(trial.succeeded, 0, state.rejections + 1)
+    rise = trial.trial_loss - trial.loss
+    is_noise = (rejections >= REJECTIONS) & (rise > EXCESS * trial.decrease) & trial.may_be_rounding
+    rounding = where(is_noise, 2 * rise / abs(trial.loss), state.rounding)
+    hidden = (rounding > 0) & (trial.decrease < trial.tolerance)
+    # Hidden steps teach no curvature. So they grow until one fails visibly, which does.
+    curvature = where(hidden, RELIEF * state.curvature, state.curvature)
+    searched = (rounding > 0) & (rejections > 1)
+    return state._replace(
+        curvature=where(searched, backend.maximum(curvature, 1 / state.step_size), curvature),
+        rejections=rejections,
+        rounding=rounding,
+    )

@@ -1,0 +1,1 @@
+"""SOAP with AdaAdam's step size."""

@@ -1,0 +1,101 @@
+"""The eigenbases of one kernel's gradients, by its rows and by its columns."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import keras
+
+from keras_adasgd import backend
+from keras_adasgd.adaadam import folding
+from keras_adasgd.backend import Tensor, Variable
+from keras_adasgd.common import vectors
+from keras_adasgd.common.record import add_state
+
+# Added to a factor of trace 1, so that directions which no gradient has had stay as they are. It
+# is well above float32's rounding, which would otherwise choose them.
+JITTER = 1e-5
+
+
+class Side(NamedTuple):
+    """The rows (axis 0) or the columns (axis 1) of a weight's matrix G.
+
+    Attributes:
+        factor: The mean of G Gᵀ, or of Gᵀ G.
+        basis: Its eigenvectors Q at the last refresh, as columns.
+    """
+
+    axis: int
+    factor: keras.Variable
+    basis: keras.Variable
+
+
+class Bases:
+    """The coordinates in which a weight's moments are kept. Without `sides`, the weight's own."""
+
+    def __init__(self, optimizer: keras.Optimizer, weight: Variable, longest_side: int) -> None:
+        self._shape = folding.matrix_shape(weight) or ()
+        # The longer first, so that a kernel and its transpose are refreshed alike.
+        self.sides = [
+            Side(
+                axis,
+                add_state(optimizer, weight, f"factor_{axis}", (length, length)),
+                add_state(optimizer, weight, f"basis_{axis}", (length, length), "identity"),
+            )
+            for axis, length in sorted(enumerate(self._shape), key=lambda pair: -pair[1])
+            if 1 < length <= longest_side
+        ]
+
+    def enter(self, part: Tensor) -> Tensor:
+        for side in self.sides:
+            part = self._rotated(part, backend.read(side.basis), side)
+        return part
+
+    def leave(self, part: Tensor) -> Tensor:
+        for side in self.sides:
+            part = self._rotated(part, backend.read(side.basis), side, back=True)
+        return part
+
+    def observe(self, gradient: Tensor, weight: Tensor) -> None:
+        """Give the gradient this weight in the factors."""
+        matrix = backend.reshape(gradient, self._shape)
+        for side in self.sides:
+            rows = side.axis == 0
+            square = backend.product(matrix, matrix, transpose_left=not rows, transpose_right=rows)
+            side.factor.assign(vectors.blended(backend.read(side.factor), square, weight))
+
+    def refresh_if(self, due: Tensor, side: Side, mean: Variable, mean_square: Variable) -> None:
+        """Bring the basis up to date, and carry the two moments into it."""
+        moments = [mean, mean_square]
+        refreshed = functools.partial(self._refreshed, side, moments)
+        backend.assign_rarely(due, [side.basis, *moments], refreshed)
+
+    def _refreshed(self, side: Side, moments: Sequence[Variable]) -> list[Tensor]:
+        old = backend.read(side.basis)
+        new = improved(old, backend.read(side.factor))
+        change = backend.product(old, new, transpose_left=True)
+        mean, mean_square = map(backend.read, moments)
+        # The second is exact for entries that are uncorrelated, as the old basis was to make them.
+        return [new, self._rotated(mean, change, side), self._rotated(mean_square, change**2, side)]
+
+    def _rotated(self, tensor: Tensor, by: Tensor, side: Side, *, back: bool = False) -> Tensor:
+        """Qᵀ G or G Q, or the way back."""
+        matrix = backend.reshape(tensor, self._shape)
+        if side.axis == 0:
+            matrix = backend.product(by, matrix, transpose_left=not back)
+        else:
+            matrix = backend.product(matrix, by, transpose_right=back)
+        return backend.reshape(matrix, tuple(tensor.shape))
+
+
+def improved(basis: Tensor, factor: Tensor) -> Tensor:
+    """One step of orthogonal iteration, or the old basis if the result is not finite.
+
+    Unlike an eigensolver, QR has nothing to converge and accepts any rank. Under TensorFlow's XLA
+    it is also forty times as fast.
+    """
+    image = backend.product(factor / backend.trace(factor), basis) + JITTER * basis
+    eigenvalues = backend.column_sums(basis * image)
+    new = backend.orthonormalized(backend.columns_by_falling(eigenvalues, image))
+    is_sound = backend.every(backend.isfinite(image)) & backend.every(backend.isfinite(new))
+    return backend.where(is_sound, new, basis)

@@ -1,0 +1,71 @@
+"""Our step-size rule under a matrix preconditioner."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+
+from keras_adasgd.adaadam.optimizer import AdaAdam
+from keras_adasgd.adasoap.rotation import RotatedMoments
+from keras_adasgd.backend import Variable
+from keras_adasgd.common import arguments
+
+
+@keras.saving.register_keras_serializable(package="keras_adasgd")
+class AdaSOAP(AdaAdam):
+    """SOAP that finds its own step size. It gets further in a step, and the step costs more.
+
+    SOAP (Vyas et al., arXiv 2409.11321) runs Adam on each kernel in the eigenbases of its
+    gradient's row and column covariances. The step size is set as `AdaAdam` sets it.
+
+    ```python
+    model.compile(optimizer=AdaSOAP(), loss="mse")
+    model.fit(x, y, epochs=10)
+    ```
+
+    Args:
+        learning_rate: Only a guess, as for `AdaAdam`. Defaults to 0.001.
+        longest_side: A kernel's inputs or outputs are rotated only if there are at most so many.
+            A side of n costs 2n² numbers, and 3n multiplications for each entry of the kernel on
+            each step. Defaults to 256.
+        refresh_every: The steps between two refreshes of a basis. The bases take turns. Defaults
+            to 20.
+        smoothing_exponent: As for `AdaAdam`, like the arguments that follow.
+        **kwargs: The options of `keras.optimizers.Optimizer`. `weight_decay` is decoupled,
+            as in `AdamW`.
+    """
+
+    def __init__(
+        self,
+        learning_rate: float = 0.001,
+        *,
+        longest_side: int = 256,
+        refresh_every: int = 20,
+        smoothing_exponent: float = 0.8,
+        shrink_factor: float = 0.5,
+        local_phase_start: float = 0.6,
+        total_steps: int | None = None,
+        min_learning_rate: float | None = None,
+        max_learning_rate: float | None = None,
+        **kwargs: Any,
+    ) -> None:
+        side = arguments.count("longest_side", longest_side)
+        period = arguments.count("refresh_every", refresh_every)
+        super().__init__(
+            learning_rate=learning_rate,
+            smoothing_exponent=smoothing_exponent,
+            shrink_factor=shrink_factor,
+            local_phase_start=local_phase_start,
+            total_steps=total_steps,
+            min_learning_rate=min_learning_rate,
+            max_learning_rate=max_learning_rate,
+            **kwargs,
+        )
+        self._longest_side, self._refresh_every = side, period
+
+    def _make_moments(self, variables: Sequence[Variable]) -> RotatedMoments:
+        return RotatedMoments(self, variables, self._longest_side, self._refresh_every)
+
+    def get_config(self) -> dict[str, Any]:
+        own = {"longest_side": self._longest_side, "refresh_every": self._refresh_every}
+        return super().get_config() | own

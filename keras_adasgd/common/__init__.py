@@ -1,0 +1,1 @@
+"""What the paper's optimizer and our own two have in common."""

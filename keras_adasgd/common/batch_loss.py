@@ -1,0 +1,163 @@
+"""One batch's loss: its value and gradient now, and its value at any other weights."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import keras
+
+from keras_adasgd import backend
+from keras_adasgd.backend import Tensor, Variable
+from keras_adasgd.common import effects, keras_private, vectors
+from keras_adasgd.common.batch import Batch, with_gradients
+from keras_adasgd.common.effects import Effect, RecordingScope
+
+# The relative error to expect of a loss that is computed in each dtype. For the full widths it is
+# four units in the last place. The halves are summed in float32, where their errors average out to
+# about a quarter of one.
+RESOLUTION = {"float64": 2.0**-50, "float32": 2.0**-21, "float16": 2.0**-12, "bfloat16": 2.0**-9}
+
+
+class BatchLoss(Batch):
+    """Evaluates and differentiates a loss once, changing no variable.
+
+    As the first pass leaves seeds and statistics where they were, every later evaluation sees the
+    same dropout masks and noise.
+
+    Args:
+        function: Returns this replica's loss, and anything else that the caller wants back.
+        variables: What to differentiate by.
+        compute_dtypes: Those that the loss passes through, besides its own and the variables'.
+        loss_scale: Multiplies the loss for the backward pass, and divides the gradients.
+        share: Multiplies this replica's loss before the sum over replicas. 0 leaves it out.
+        weightless: All of the batch's sample weights are zero.
+        state: Seeds and statistics to restore by hand, should the pass get round its scope.
+
+    Attributes:
+        resolution: The loss's relative rounding error.
+        outputs: The second result of `function`.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[], tuple[Tensor, Any]],
+        variables: Sequence[Variable],
+        *,
+        compute_dtypes: Iterable[str] = (),
+        loss_scale: Tensor | float | None = None,
+        share: Tensor | None = None,
+        weightless: Tensor | None = None,
+        state: Sequence[keras.Variable] = (),
+    ) -> None:
+        super().__init__(variables)
+        self.weightless = weightless
+        self._function = function
+        self._share = share
+        self._same_noise = backend.noise_replay()
+
+        before = [Effect(v, backend.snapshot(v)) for v in state]
+        called_function = backend.function_probe()
+        loss, self.outputs, scope, gradients = self._first_pass(variables, loss_scale)
+        opaque = called_function()
+        dtypes = {*compute_dtypes, *map(vectors.dtype_of, [loss, *variables])}
+        self.resolution = max(RESOLUTION.get(dtype, 0.0) for dtype in dtypes)
+        self.local_loss = backend.stop_gradient(loss)
+
+        pairs = with_gradients(variables, gradients)
+        self._foreign = {
+            id(v)
+            for v, _ in pairs
+            if opaque or not (isinstance(v, keras.Variable) and scope.controls(v))
+        }
+        self._restored = before if self._foreign or scope.escaped else []
+        assigned = scope.effects
+        for variable, value in self._restored:
+            assigned.setdefault(id(variable), Effect(variable, backend.snapshot(variable)))
+            keras_private.stored_value(variable).assign(value)
+
+        rewritten = {id(v): assigned.pop(id(v)) for v in variables if id(v) in assigned}
+        self._rewritten = list(rewritten.values())
+        self._effects = [Effect(v, self._unless_empty(x, v)) for v, x in assigned.values()]
+        self.loss, self.statistics_change, *summed = backend.sum_over_replicas(
+            [
+                self._weighted(self.local_loss),
+                effects.squared_change(self._effects, self.dtype),
+                *(self._gradient_unless_empty(gradient) for _, gradient in pairs),
+            ]
+        )
+
+        for (variable, _), gradient in zip(pairs, summed, strict=True):
+            rewrite = rewritten.get(id(variable))
+            self._add(variable, gradient, loss_scale, None if rewrite is None else rewrite.value)
+
+    def at(self, weights: Sequence[Tensor]) -> Tensor:
+        """The loss with other values for `variables`."""
+        pairs = zip(self.variables, weights, strict=True)
+        swaps = [pair for pair in pairs if id(pair[0]) in self._foreign] + [*self._restored]
+        with (
+            self._same_noise(),
+            backend.swapped([v for v, _ in swaps], [value for _, value in swaps]),
+            RecordingScope([*self._rewritten, *_of_keras(self.variables, weights)], fixed=True),
+        ):
+            loss, _ = self._function()
+        return backend.sum_over_replicas([self._weighted(backend.stop_gradient(loss))])[0]
+
+    def commit_rewrites(self, usable: Tensor) -> None:
+        effects.commit(self._rewritten, usable=usable, finite_loss=usable)
+
+    def commit_effects(self, usable: Tensor) -> None:
+        effects.commit(self._effects, usable=usable, finite_loss=backend.isfinite(self.loss))
+
+    def _first_pass(
+        self, variables: Sequence[Variable], loss_scale: Tensor | float | None
+    ) -> tuple[Tensor, Any, RecordingScope, list[Any]]:
+        scopes: list[RecordingScope] = []
+
+        def forward(values: list[Tensor]) -> tuple[Tensor, Any]:
+            with RecordingScope(_of_keras(variables, values)) as scope:
+                loss, outputs = self._function()
+            _check_tensor(loss)
+            scopes.append(scope)
+            # Like Keras, take a loss with `reduction=None` to mean its sum.
+            target = self._scalar(backend.total(loss))
+            for factor in (self._share, loss_scale):
+                if factor is not None:
+                    target = target * self._scalar(factor)
+            return target, (loss, outputs, [effect.value for effect in scope.effects.values()])
+
+        (loss, outputs, values), gradients = backend.differentiate(forward, variables)
+        # On JAX only the tensors that `forward` returned are valid out here.
+        (scope,) = scopes
+        for (key, effect), value in zip(list(scope.effects.items()), values, strict=True):
+            scope.effects[key] = effect._replace(value=value)
+        return loss, outputs, scope, gradients
+
+    def _weighted(self, loss: Tensor) -> Tensor:
+        loss = self._scalar(backend.total(loss))
+        if self._share is None:
+            return loss
+        return backend.where(self._share > 0, loss * self._scalar(self._share), 0)
+
+    # The mean of no examples is NaN, so an empty replica's results are replaced, not scaled.
+    def _unless_empty(self, value: Tensor, variable: keras.Variable) -> Tensor:
+        if self._share is None or not effects.is_statistic(variable):
+            return value
+        return backend.where(self._share > 0, value, backend.read(variable))
+
+    def _gradient_unless_empty(self, gradient: Any) -> Any:
+        if self._share is None or hasattr(gradient, "dense_shape"):
+            return gradient
+        return backend.where(self._share > 0, gradient, 0)
+
+
+def _of_keras(
+    variables: Sequence[Variable], values: Sequence[Tensor]
+) -> list[tuple[keras.Variable, Tensor]]:
+    pairs = zip(variables, values, strict=True)
+    return [pair for pair in pairs if isinstance(pair[0], keras.Variable)]
+
+
+def _check_tensor(loss: Any) -> None:
+    if not keras.ops.is_tensor(loss):
+        raise ValueError(
+            f"The loss must be a tensor computed from the weights, not {type(loss).__name__}."
+        )

@@ -1,0 +1,241 @@
+"""Keras's interface, which all our optimizers share."""
+
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NoReturn
+
+import keras
+import numpy as np
+
+from keras_adasgd import backend
+from keras_adasgd.backend import Tensor, Variable
+from keras_adasgd.common import arguments, keras_private, run
+from keras_adasgd.common.batch import Batch, GivenGradients
+from keras_adasgd.common.batch_loss import BatchLoss
+from keras_adasgd.common.bounds import CEILING, FLOOR
+from keras_adasgd.common.estimates import Estimates
+from keras_adasgd.common.saving import RestorableOptimizer
+from keras_adasgd.common.status import Findings, Scaler, Status
+
+# An eager step on an accelerator looks for something to warn of only once in so many calls.
+REPORT_EVERY = 100
+
+
+class AdaptiveOptimizer(RestorableOptimizer):
+    """An optimizer that finds its own step size. A subclass has the state and the step."""
+
+    _needs_trials = False
+
+    def __init__(
+        self,
+        findings: Findings = lambda counts: (),
+        /,
+        *,
+        learning_rate: float,
+        smoothing_exponent: float,
+        shrink_factor: float,
+        local_phase_start: float,
+        total_steps: int | None,
+        min_learning_rate: float | None,
+        max_learning_rate: float | None,
+        **kwargs: Any,
+    ) -> None:
+        arguments.refuse_schedule(learning_rate)
+        guess = arguments.number("learning_rate", learning_rate, FLOOR, CEILING)
+        bounds = arguments.bounds(min_learning_rate, max_learning_rate)
+        exponent = arguments.number("smoothing_exponent", smoothing_exponent, 0.5, 1, "[)")
+        shrink_factor = arguments.number("shrink_factor", shrink_factor, 0, 1, "()")
+        plan = run.Plan(
+            arguments.number("local_phase_start", local_phase_start, 0, 1),
+            arguments.optional_count("total_steps", total_steps),
+        )
+        first_step_size = min(max(guess, bounds.lower), bounds.upper)
+        settings = arguments.Settings(first_step_size, exponent, shrink_factor, bounds, plan)
+        options = arguments.base_options(kwargs, needs_trials=self._needs_trials)
+        super().__init__(learning_rate=first_step_size, **options)
+        self._guess = guess
+        self._given_min = None if min_learning_rate is None else float(min_learning_rate)
+        self._given_max = None if max_learning_rate is None else float(max_learning_rate)
+        self._status = Status(self, settings, findings)
+        self._eager_steps = 0
+
+    def _step(self, batch: Batch, scaler: Scaler) -> dict[str, Tensor]:
+        """Take one step, and return its logs. The gradients had the scale of `scaler`, if any."""
+        raise NotImplementedError
+
+    def _estimated(self) -> dict[str, float]:
+        """Those of the three estimates in `Estimates` that the rule has, by name."""
+        raise NotImplementedError
+
+    def _report_if_eager(self) -> None:
+        rate = backend.read(self.learning_rate)
+        if backend.is_eager(rate):
+            self._eager_steps += 1
+            if not backend.makes_host_wait(rate) or self._eager_steps % REPORT_EVERY == 0:
+                self._status.report()
+
+    # For users.
+
+    def minimize(
+        self, loss_fn: Callable[[], Any], variables: Iterable[Variable], *, has_aux: bool = False
+    ) -> Any:
+        """Take one step on `loss_fn`, and return the loss before it.
+
+        Args:
+            loss_fn: Takes no argument and returns a scalar. `AdaSGD` calls it more than once, and
+                it must see the same batch each time: draw the batch outside it. What it assigns to
+                Keras variables (seeds, statistics, metrics) takes effect once.
+            variables: The `keras.Variable`s to change, or `tf.Variable`s on TensorFlow.
+            has_aux: `loss_fn` returns a pair: the loss, and any nest of tensors, such as the
+                predictions. This method then returns that pair. Defaults to False.
+        """
+        return minimize(self, loss_fn, variables, has_aux=has_aux)
+
+    @property
+    def estimates(self) -> Estimates:
+        """The current estimates and counters, read back to the host."""
+        return self._status.estimates(**(self._estimated() if self._status.has_stepped() else {}))
+
+    @property
+    def learning_rate(self) -> keras.Variable:
+        """The step size that the next step takes. Before a first step it is only a guess."""
+        return super().learning_rate
+
+    @learning_rate.setter
+    def learning_rate(self, value: Any) -> None:
+        arguments.refuse_schedule(value)
+        if not keras.ops.is_tensor(value) and not isinstance(value, keras.Variable):
+            value = arguments.number("learning_rate", np.asarray(value).item(), 0, CEILING)
+        self.learning_rate.assign(value)
+
+    # Keras's interface.
+
+    @backend.uncompiled
+    def apply(self, grads: Sequence[Any], trainable_variables: Any = None) -> None:
+        """Take one step from gradients alone, as Keras's own optimizers do."""
+        grads = list(grads)
+        if not grads:
+            return
+        variables = arguments.variables_for(grads, trainable_variables, self)
+        if not backend.in_several_processes():  # Those have averaged their gradients.
+            backend.check_distribution()
+        self.build(variables)
+        with backend.without_gradients():
+            self._step(GivenGradients(grads, variables, self.loss_scale_factor), None)
+        self._report_if_eager()
+
+    def stateless_apply(
+        self, optimizer_variables: Any, grads: Any, trainable_variables: Any
+    ) -> Any:
+        if backend.NAME != "tensorflow":
+            return super().stateless_apply(optimizer_variables, grads, trainable_variables)
+        # Keras refuses it there. We lend the values to the variables for the length of the step.
+        weights = keras_private.built_variables(self)
+        given = len(trainable_variables), len(optimizer_variables)
+        if not self.built or given != (len(weights), len(self.variables)):
+            raise ValueError(
+                "`stateless_apply` needs a value for each of `optimizer.variables` and for each "
+                "variable that it was built on. Call `optimizer.build(variables)` first."
+            )
+        lent = [*weights, *self.variables]
+        with backend.swapped(lent, [*trainable_variables, *optimizer_variables]):
+            self.apply(grads)
+            return tuple(
+                [backend.snapshot(v) for v in group] for group in (weights, self.variables)
+            )
+
+    def update_step(self, gradient: Any, variable: Any, learning_rate: Any) -> NoReturn:
+        raise ValueError(
+            f"{type(self).__name__} sets its step size from all the gradients together, and cannot "
+            "update one variable at a rate that it is given. Call `apply(gradients, variables)`."
+        )
+
+    def finalize_variable_values(self, var_list: Sequence[Variable]) -> None:
+        # Averages that no step has touched are zeros, and would wipe the model.
+        # On JAX an error in the step leaves every variable empty, and must not be hidden here.
+        is_empty = keras_private.stored_value(self.learning_rate) is None
+        if self.use_ema and self.built and not is_empty and self.estimates.steps:
+            for variable, average in keras_private.moving_averages(self):
+                # A copy, since JAX cannot hand one buffer to a step twice.
+                variable.assign(1 * backend.read(average))
+
+    def get_config(self) -> dict[str, Any]:
+        settings = self._status.settings
+        return super().get_config() | {
+            "learning_rate": self._guess,
+            "smoothing_exponent": settings.smoothing_exponent,
+            "shrink_factor": settings.shrink_factor,
+            "local_phase_start": settings.plan.local_phase_start,
+            "total_steps": settings.plan.total_steps,
+            "min_learning_rate": self._given_min,
+            "max_learning_rate": self._given_max,
+        }
+
+    def __str__(self) -> str:
+        # All that tf_keras shows of an optimizer that it does not know is this text.
+        if "tf_keras" not in sys.modules:
+            return super().__str__()
+        return (
+            f"{type(self).__name__} (needs a Keras 3 model: build it with `import keras`, not with "
+            "`tf_keras` or TF_USE_LEGACY_KERAS=1)"
+        )
+
+
+def ours(optimizer: object) -> AdaptiveOptimizer | None:
+    """The optimizer if it is one of ours, or else ours inside a `LossScaleOptimizer`."""
+    if isinstance(optimizer, keras.optimizers.LossScaleOptimizer):
+        optimizer = optimizer.inner_optimizer
+    return optimizer if isinstance(optimizer, AdaptiveOptimizer) else None
+
+
+def status_of(optimizer: object) -> Status | None:
+    return None if (inner := ours(optimizer)) is None else inner._status
+
+
+def needs_trials(optimizer: object) -> bool:
+    return (inner := ours(optimizer)) is not None and inner._needs_trials
+
+
+def step_on_loss(
+    optimizer: keras.Optimizer,
+    function: Callable[[], tuple[Tensor, Any]],
+    variables: Sequence[Variable],
+    **options: Any,
+) -> tuple[BatchLoss, dict[str, Tensor]]:
+    """Evaluate a `BatchLoss` at the loss scale of ours or of its wrapper, and step on it."""
+    inner: Any = ours(optimizer)
+    scaler = None if optimizer is inner else optimizer
+    loss_scale = inner.loss_scale_factor
+    if scaler is not None:
+        loss_scale = backend.snapshot(keras_private.loss_scale_state(scaler)[0])
+    batch = BatchLoss(function, variables, loss_scale=loss_scale, **options)
+    inner.build(variables)
+    with backend.without_gradients():
+        return batch, inner._step(batch, scaler)
+
+
+@backend.uncompiled
+def minimize(
+    optimizer: keras.Optimizer,
+    loss_fn: Callable[[], Any],
+    variables: Iterable[Variable],
+    *,
+    has_aux: bool = False,
+) -> Any:
+    """`AdaptiveOptimizer.minimize`, also for a `LossScaleOptimizer` around one."""
+    function, listed = arguments.loss_function(loss_fn, has_aux), arguments.variables(variables)
+    backend.check_distribution()
+    if not optimizer.built and backend.replica_count() > 1:
+        raise ValueError(
+            "One replica cannot make the optimizer's state for all. Call "
+            "`optimizer.build(variables)` inside `strategy.scope()` before the first step."
+        )
+    inner: Any = ours(optimizer)
+    if not optimizer.built and optimizer is not inner:
+        with backend.outside_graph():
+            optimizer.build(listed)
+    policy = keras.config.dtype_policy()
+    dtypes = [policy.compute_dtype] if policy.name.startswith("mixed") else []
+    batch, _ = step_on_loss(optimizer, function, listed, compute_dtypes=dtypes)
+    inner._report_if_eager()
+    return (batch.local_loss, batch.outputs) if has_aux else batch.local_loss

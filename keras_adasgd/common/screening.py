@@ -1,0 +1,126 @@
+"""Decides whether a batch may be learned from, and notes how the loss is doing.
+
+To find an outlier, three sizes are compared with their recent peaks: the gradient's norm, the jump
+of the loss from the batch before, and the change in the model's statistics, where BatchNorm hides
+an outlier from the other two.
+"""
+
+from typing import NamedTuple
+
+from keras_adasgd import backend
+from keras_adasgd.backend import Tensor, where
+
+# An outlier exceeds a peak by this factor; by more while a peak rests on few batches.
+OUTLIER_FACTOR, EARLY_OUTLIER_FACTOR, EARLY_BATCHES = 30.0, 1000.0, 10
+# What comes again is a rare class, not a fault. So an outlier up to this factor raises the peak.
+RECURRENCE_FACTOR = 1e4
+# So slowly that a class that comes once in three thousand batches keeps its own peak alive.
+PEAK_DECAY = 0.999
+# After so many outliers in a row, they are what the data is like now.
+PATIENCE = 3
+# The batches that the loss's level at the start, and its level now, are taken from.
+LEVEL_BATCHES = 100
+# A gradient below this share of the peak has vanished.
+VANISHED = 1e-4
+
+
+class State(NamedTuple):
+    """The order of the fields is part of the saved format."""
+
+    gradient_peak: Tensor = 0.0
+    jump_peak: Tensor = 0.0
+    statistics_peak: Tensor = 0.0
+    last_loss: Tensor = 0.0
+    batches: Tensor = 0
+    outliers_in_a_row: Tensor = 0
+    first_level: Tensor = 0.0  # The highest that `level` was at the start.
+    level: Tensor = 0.0  # The smoothed loss.
+    level_batches: Tensor = 0
+
+
+class Signals(NamedTuple):
+    loss: Tensor
+    squared_gradient_norm: Tensor
+    squared_statistics_change: Tensor
+    empty: Tensor  # There is nothing to learn: the sample weights or the gradient are all zero.
+
+
+class Verdict(NamedTuple):
+    """Exactly one of the first four holds."""
+
+    usable: Tensor
+    non_finite: Tensor
+    empty: Tensor
+    outlier: Tensor
+    new_scale: Tensor  # The estimates so far belong to other data.
+    overflow: Tensor  # The loss scale, not the batch, made the gradient infinite.
+    saturated: Tensor  # This batch is fitted worse than at the start, and yet has no gradient.
+    flat: Tensor  # Its gradient is exactly zero.
+
+
+@backend.traced_if_eager
+def screen(state: State, signals: Signals) -> tuple[State, Verdict]:
+    gradient = backend.sqrt(signals.squared_gradient_norm)
+    statistics = backend.sqrt(signals.squared_statistics_change)
+    jump = where(state.batches > 0, abs(signals.loss - state.last_loss), 0)
+    finite = backend.isfinite(signals.loss + jump + gradient + statistics)
+    sound = finite & ~signals.empty
+
+    early = state.batches < EARLY_BATCHES
+    factor = where(early, EARLY_OUTLIER_FACTOR, backend.zeros_like(gradient) + OUTLIER_FACTOR)
+
+    def exceeds(size: Tensor, peak: Tensor) -> Tensor:
+        return (peak > 0) & (size > factor * peak)
+
+    usual_jump = backend.maximum(state.jump_peak, abs(state.last_loss))
+    shifts = exceeds(statistics, state.statistics_peak)
+    huge = sound & (exceeds(gradient, state.gradient_peak) | exceeds(jump, usual_jump) | shifts)
+    outlier = huge & (state.outliers_in_a_row < PATIENCE)
+    usable = sound & ~outlier
+    first_was_outlier = (state.batches == 1) & exceeds(state.gradient_peak, gradient)
+    new_scale = usable & (huge | first_was_outlier)
+
+    plausible = (gradient < RECURRENCE_FACTOR * state.gradient_peak) & (
+        jump <= RECURRENCE_FACTOR * usual_jump
+    )
+    heeded = usable | (outlier & plausible & ~shifts)
+
+    def peak(old: Tensor, size: Tensor) -> Tensor:
+        remembered = where(new_scale, 0, PEAK_DECAY * old)
+        return where(heeded, backend.maximum(remembered, size), old)
+
+    batches = where(new_scale, 0, state.batches)
+    in_a_row = where(outlier, state.outliers_in_a_row + 1, state.outliers_in_a_row)
+    leveled = _leveled(state, signals.loss, usable, new_scale)
+    vanished = gradient < VANISHED * state.gradient_peak
+    return (
+        leveled._replace(
+            gradient_peak=peak(state.gradient_peak, gradient),
+            jump_peak=peak(state.jump_peak, where(new_scale, 0, jump)),
+            statistics_peak=peak(state.statistics_peak, statistics),
+            last_loss=where(usable, signals.loss, state.last_loss),
+            batches=where(usable, batches + 1, batches),
+            outliers_in_a_row=where(usable, 0, in_a_row),
+        ),
+        Verdict(
+            usable,
+            ~finite,
+            finite & signals.empty,
+            outlier,
+            new_scale,
+            overflow=backend.zeros_like(usable),
+            saturated=finite & vanished & (signals.loss > leveled.first_level),
+            flat=gradient == 0,
+        ),
+    )
+
+
+def _leveled(state: State, loss: Tensor, usable: Tensor, new_scale: Tensor) -> State:
+    count = backend.minimum(where(new_scale, 0, state.level_batches) + 1, LEVEL_BATCHES)
+    level = state.level + (loss - state.level) / backend.cast(count, loss.dtype)
+    first = where(count == 1, level, backend.maximum(state.first_level, level))
+    return state._replace(
+        first_level=where(usable & (count < LEVEL_BATCHES), first, state.first_level),
+        level=where(usable, level, state.level),
+        level_batches=where(usable, count, state.level_batches),
+    )

@@ -1,0 +1,21 @@
+"""Lets `minimize` and `estimates` through the wrapper that `compile` adds under mixed_float16."""
+
+import functools
+from typing import Any
+
+import keras
+
+from keras_adasgd.common.optimizer import minimize, ours
+
+
+def install() -> None:
+    """Around any other optimizer, the wrapper still has neither attribute."""
+    wrapper_class = keras.optimizers.LossScaleOptimizer
+    wrapper_class.minimize = property(lambda self: functools.partial(minimize, _checked(self)))
+    wrapper_class.estimates = property(lambda self: _checked(self).inner_optimizer.estimates)
+
+
+def _checked(wrapper: keras.optimizers.LossScaleOptimizer) -> Any:
+    if ours(wrapper) is None:
+        raise AttributeError("Only the optimizers of keras_adasgd have `minimize` and `estimates`.")
+    return wrapper

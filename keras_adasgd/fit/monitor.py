@@ -1,0 +1,145 @@
+"""The callback that records a run."""
+
+import numbers
+import os
+from typing import TYPE_CHECKING, Any
+
+import keras
+
+from keras_adasgd.common.estimates import Estimates
+from keras_adasgd.common.optimizer import ours
+from keras_adasgd.fit.interval_loss import IntervalLoss, Sums
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_ESTIMATES = ("learning_rate", "curvature", "variance", "squared_gradient_norm", "local_phase")
+
+
+class Monitor(keras.callbacks.Callback):
+    """Records the loss, the step size, the estimates and the rejections during `fit`.
+
+    ```python
+    monitor = Monitor(every=50)
+    model.fit(x, y, epochs=10, callbacks=[monitor])
+    monitor.plot("run.png")
+    ```
+
+    Args:
+        every: The number of steps between two records. The last step of a `fit` is recorded too.
+            With `steps_per_execution`, a record waits for the end of its execution.
+            Defaults to 100.
+
+    Attributes:
+        history: Lists with one entry for each record, which a later `fit` continues. `step` counts
+            the batches. `loss`, `rejection_rate` and `skip_rate` are means over the steps since
+            the record before. `learning_rate`, `curvature`, `variance`, `squared_gradient_norm`
+            and `local_phase` are those of `optimizer.estimates`.
+    """
+
+    # Keras stops dispatching asynchronously for a callback with `on_train_batch_end`, but not for
+    # one with `on_train_batch_begin`. So a step is recorded when the next one begins.
+    #
+    # On JAX the variables are empty during an epoch, and only asking for `self.model` fills them.
+    # So neither the model nor the optimizer is kept, and only a step that is recorded asks.
+
+    def __init__(self, every: int = 100) -> None:
+        super().__init__()
+        if isinstance(every, bool) or not isinstance(every, numbers.Integral) or every < 1:
+            raise ValueError(f"`every` must be a number of steps, an integer ≥ 1, not {every!r}.")
+        self._every: int = int(every)
+        names = ("step", "loss", *_ESTIMATES, "rejection_rate", "skip_rate")
+        self.history: dict[str, list[Any]] = {name: [] for name in names}
+        self._epoch_is_open: bool = False
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """Draw the records, with the local phase shaded, and return the matplotlib figure.
+
+        Args:
+            path: A file to write, in the format that its ending names. Defaults to None, which
+                opens the figure in pyplot: a notebook shows it, as does `pyplot.show()`.
+        """
+        if not self.history["step"]:
+            raise ValueError(
+                "There is nothing to plot yet. Train with `model.fit(..., callbacks=[monitor])`."
+            )
+        try:
+            import matplotlib  # noqa: F401
+        except ImportError as error:
+            raise ImportError(
+                "`Monitor.plot` needs matplotlib, the `plot` extra: `pip install matplotlib`. "
+                "The records are in `monitor.history` without it."
+            ) from error
+        from keras_adasgd.fit import panels
+
+        return panels.plot(self.history, path)
+
+    def on_train_begin(self, logs: dict[str, Any] | None = None) -> None:
+        optimizer = self.model.optimizer
+        if ours(optimizer) is None:
+            name = type(getattr(optimizer, "inner_optimizer", optimizer)).__name__
+            raise ValueError(
+                f"`Monitor` records the estimates of AdaAdam, AdaSOAP or AdaSGD, but the model is "
+                f"compiled with {name}. Choose one of those, or leave this callback out."
+            )
+        self._loss = IntervalLoss()
+        self._has_begun = False
+
+    def on_epoch_begin(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
+        now = self._estimates()
+        if not self._has_begun or now.steps < self._recorded.steps:
+            # Not in `on_train_begin`, when `BackupAndRestore` may have yet to load its state. An
+            # optimizer that is new, or was set back, goes on from the last record.
+            last_step = self.history["step"][-1] if self.history["step"] else 0
+            self._offset = max(last_step - now.steps, 0)
+            self._mark(now)
+        self._has_begun = self._epoch_is_open = True
+        self._epoch_start = now.steps
+        self._loss.begin_epoch()
+
+    def on_train_batch_begin(self, batch: int, logs: dict[str, Any] | None = None) -> None:
+        if self._epoch_start + batch >= self._due:
+            self._loss.add(Sums.of(self.model), batch)
+            self._record()
+
+    def on_test_begin(self, logs: dict[str, Any] | None = None) -> None:
+        # Validation is about to reset the sums.
+        if self._epoch_is_open:
+            self._close_epoch(Sums.of(self.model))
+
+    def on_epoch_end(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
+        if self._epoch_is_open:
+            sums = Sums.of(self.model)
+            # If an earlier callback has called `evaluate`, the sums are of its data.
+            self._close_epoch(sums if sums.has_mean((logs or {}).get("loss", 0)) else Sums())
+
+    def on_train_end(self, logs: dict[str, Any] | None = None) -> None:
+        if self._has_begun:
+            self._record()
+
+    def _estimates(self) -> Estimates:
+        return self.model.optimizer.estimates
+
+    def _close_epoch(self, sums: Sums) -> None:
+        self._epoch_is_open = False
+        self._loss.add(sums, self._estimates().steps - self._epoch_start)
+
+    def _mark(self, now: Estimates) -> None:
+        """Begin an interval, which ends at the next multiple of `every`."""
+        self._recorded = now
+        self._due = now.steps + self._every - (self._offset + now.steps) % self._every
+
+    def _record(self) -> None:
+        now, before = self._estimates(), self._recorded
+        if (steps := now.steps - before.steps) <= 0:
+            return
+        record = {
+            "step": self._offset + now.steps,
+            "loss": self._loss.pop(),
+            **{name: getattr(now, name) for name in _ESTIMATES},
+            "rejection_rate": (now.rejected_steps - before.rejected_steps) / steps,
+            "skip_rate": (now.skipped_steps - before.skipped_steps) / steps,
+        }
+        for name, value in record.items():
+            self.history[name].append(value)
+        self._mark(now)

@@ -1,1 +1,0 @@
-"""Shows what an optimizer did during `fit`."""

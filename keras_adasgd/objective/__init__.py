@@ -1,1 +1,0 @@
-"""The loss of one batch as a function of the weights, free of side effects."""

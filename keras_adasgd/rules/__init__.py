@@ -1,1 +1,0 @@
-"""The step-size rules: pure functions of scalars, which never see a model or a variable."""

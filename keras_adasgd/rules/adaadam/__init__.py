@@ -1,1 +1,0 @@
-"""AdaAdam's rule, which is this package's own. Every constant here is empirical."""

@@ -1,1 +1,0 @@
-"""One step, for any descent and any rule."""

@@ -1,0 +1,124 @@
+"""The whole of AdaAdam against a plain NumPy transcription of docs/adaadam.md."""
+
+import keras
+import numpy as np
+import pytest
+
+from keras_adasgd import AdaAdam, backend
+from keras_adasgd.adaadam import damping, sizes
+from keras_adasgd.adaadam import step_size as c
+from tests.support import compiled_step, to_numpy
+
+
+def rms(x):
+    return np.sqrt(np.mean(x**2))
+
+
+def blocks(tensor):
+    """The sample: 64 times two rows by two columns."""
+    matrix = tensor.reshape(-1, tensor.shape[-1] if tensor.ndim else 1)
+    rows, columns = (
+        [(first := (np.arange(64) * stride % 1 * n).astype(int)), (first + n // 2) % n]
+        for n, stride in zip(matrix.shape, (2**0.5, (5**0.5 - 1) / 2), strict=True)
+    )
+    return np.array([[matrix[i, j] for j in columns] for i in rows])
+
+
+def spread(kernel):
+    b = blocks(kernel)
+    gaps = b[0] - b[1], b[:, 0] - b[:, 1]
+    return min(rms(gap) / 2**0.5 for gap, n in zip(gaps, kernel.shape, strict=True) if n >= 8)
+
+
+class Transcription:
+    """For the weights of `problem`. The first three count as kernels."""
+
+    def __init__(self, weights, length):
+        self.w, self.start, self.length, self.k = dict(weights), dict(weights), length, 0
+        self.m, self.v = ({n: 0 * w for n, w in weights.items()} for _ in range(2))
+        self.y = {n: np.zeros(len(weights[n])) for n in ("kernel", "zeros")}
+        self.gain, self.recent = dict.fromkeys(weights, 1.0), {}
+        self.kernels = list(weights)[:3]
+        own = {n: spread(weights[n]) for n in ("embeddings", "kernel")} | {"zeros": 12**-0.5}
+        typical = np.median(list(own.values()))
+        self.size = own | {"bias": typical, "scalar": sizes.SCALAR_SHARE * abs(weights["scalar"])}
+        self.size["embeddings"] = max(own["embeddings"], typical)
+
+    def damped(self, name, g):
+        if name not in self.y or not g.any():
+            return g
+        y = self.y[name] + damping.START * len(g) ** -1.5
+        share = np.linalg.norm(y)
+        u = y / share
+        self.y[name] = y + damping.WEIGHT * (g @ g.T @ u / np.sum(g**2) - y)
+        kept = np.clip(np.sqrt(max(1 - share, 0) / (len(g) - 1) / share), damping.FLOOR, 1)
+        return g - (1 - kept) * np.outer(u, u @ g)
+
+    def step(self, gradients):
+        k = self.k = self.k + 1
+        warm_up = min(c.WARM_UP_SHARE * (self.length or c.ASSUMED_LENGTH), c.LONGEST_WARM_UP)
+        rate = c.RATE / len(self.kernels) * min(k / warm_up, 1)
+        if self.length:
+            rate *= min((self.length - k + 1) / (0.4 * self.length), 1)
+        else:
+            rate *= c.SHARE_WITHOUT_END
+        least = c.LEAST_FIRST_WEIGHT if self.length else c.LEAST_FIRST_WEIGHT_WITHOUT_END
+        first, second = max(k**-0.5, least), max(k**-0.8, 0.001)
+
+        cosines, distances = {}, {}
+        for n, g in gradients.items():
+            old = self.recent.get(n, np.mean(g**2))
+            self.recent[n] = old + c.LEAST_FIRST_WEIGHT * (np.mean(g**2) - old)
+            back = blocks(self.start[n] - self.w[n])
+            distances[n] = rms(back)
+            norms = distances[n] * self.recent[n] ** 0.5
+            cosines[n] = np.mean(blocks(g) * back) / norms if norms else 0
+        scale = np.mean([self.recent[n] ** 0.5 * self.size[n] for n in self.kernels])
+        shared = np.mean([cosines[n] for n in self.kernels])
+
+        for n, g in gradients.items():
+            g = self.damped(n, g)
+            self.m[n] = self.m[n] + first * (g - self.m[n])
+            self.v[n] = self.v[n] + second * (g**2 - self.v[n])
+            direction = self.m[n] / (self.v[n] ** 0.5 + 1e-6 * scale / self.size[n])
+            self.w[n] = self.w[n] - rate * self.size[n] * self.gain[n] * direction
+
+            cosine = c.OWN_SHARE * cosines[n] + (1 - c.OWN_SHARE) * shared
+            limit = c.MOST_GAIN ** min(k / (c.RAMP * warm_up), 1)
+            limit *= max(distances[n] / self.size[n], 1)
+            gain = self.gain[n] * np.exp(c.GAIN_RATE / k**0.5 * cosine)
+            self.gain[n] = np.clip(gain, c.LEAST_GAIN, limit)
+
+
+def problem():
+    normal = np.random.default_rng(0).normal
+    return {
+        "embeddings": 0.01 * normal(size=(20, 8)),
+        "kernel": 0.1 * normal(size=(9, 12)),
+        "zeros": np.zeros((12, 3)),
+        "bias": np.zeros(12),
+        "scalar": np.array(40.0),
+    }
+
+
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize("length", [120, None])
+def test_every_step_agrees_to_eight_digits(length):
+    start, normal = problem(), np.random.default_rng(1).normal
+    variables = [keras.Variable(w, dtype="float64", name=n) for n, w in start.items()]
+    targets = {n: w + 0.05 + 0.1 * normal(size=w.shape) for n, w in start.items()}
+
+    def loss(*gradients):
+        pairs = zip(gradients, variables, strict=True)
+        return sum(backend.total(g * w.value) for g, w in pairs)
+
+    step = compiled_step(AdaAdam(total_steps=length), variables, loss)
+    plain, gains = Transcription(start, length), []
+    for _ in range(120):
+        gradients = {n: np.array(w - targets[n] + 0.1 * normal(size=w.shape)) for n, w in plain.w.items()}
+        plain.step(gradients)
+        step(*gradients.values())
+        gains.append(plain.gain["kernel"])
+        for variable, expected in zip(variables, plain.w.values(), strict=True):
+            np.testing.assert_allclose(to_numpy(variable), expected, rtol=1e-8, atol=1e-9)
+    assert gains[0] < max(gains) > gains[-1]  # It went up and down.

@@ -1,0 +1,143 @@
+"""AdaAdam as a whole: its state, hard problems, and runs of unknown length."""
+
+import keras
+import numpy as np
+import pytest
+from keras import ops
+
+from keras_adasgd import AdaAdam, AdaSOAP
+from keras_adasgd.common.optimizer import status_of
+from tests.contract.tools import compiled, fit, mean_squared_error, network, regression
+from tests.support import compiled_step, to_numpy
+
+
+def test_weight_decay_is_decoupled():
+    def after_a_step(**options):
+        w = keras.Variable([3.0, -4.0])
+        AdaAdam(total_steps=10, **options).minimize(lambda: 1e3 * ops.sum(w * w), [w])
+        return to_numpy(w)
+
+    shrinkage = after_a_step() - after_a_step(weight_decay=0.1)
+    rate = 3 - after_a_step()[0]
+    assert shrinkage == pytest.approx(rate * 0.1 * np.array([3, -4]), rel=1e-4)
+
+
+def test_the_state_is_hardly_larger_than_adams():
+    optimizer, weight = AdaAdam(), keras.Variable(np.zeros((100, 100), "float32"))
+    optimizer.build([weight])
+    assert sum(np.prod(v.shape) for v in optimizer.variables) < 2.1 * 100 * 100
+
+
+def test_shrink_factor_is_not_ignored_in_silence():
+    with pytest.warns(UserWarning, match="`shrink_factor` has no effect on AdaAdam"):
+        optimizer = AdaAdam(shrink_factor=0.3)
+    assert optimizer.get_config()["shrink_factor"] == 0.3
+
+
+@pytest.mark.filterwarnings("ignore::keras_adasgd.TrainingWarning")
+@pytest.mark.parametrize("kind", [AdaAdam, AdaSOAP])
+def test_a_saturated_output_moves_no_weight_further_than_the_bound_allows(kind):
+    w = keras.Variable([[15.0], [15.0]])
+
+    def loss(sign):
+        return -ops.log(ops.clip(ops.sigmoid(sign * (ops.sum(w) - 30 * (sign > 0))), 1e-7, 1))
+
+    step = compiled_step(kind(max_learning_rate=1e-4), [w], loss)
+    for sign in [1] * 110 + [-1] * 40:
+        step(np.float32(sign))
+    assert 0 < abs(to_numpy(w) - 15).max() < 150 * 2e-4
+
+
+class Bench:
+    """A small ReLU network whose step is compiled once for many attempts.
+
+    The loss is a mix of the squared error, the absolute error and the logistic loss.
+    """
+
+    SQUARED, ABSOLUTE, LOGISTIC = np.eye(3, dtype="float32")
+
+    def __init__(self):
+        shapes = [(4, 16), (16,), (16, 1), (1,)]
+        self.weights = [keras.Variable(np.zeros(shape, "float32")) for shape in shapes]
+        self.optimizer = AdaAdam()
+        self.step = compiled_step(self.optimizer, self.weights, self.loss)
+        self.blank = [to_numpy(variable) for variable in self.optimizer.variables]
+
+    def hidden(self, x):
+        return ops.relu(ops.matmul(x, self.weights[0]) + self.weights[1])
+
+    def loss(self, x, y, mix):
+        output = ops.matmul(self.hidden(x), self.weights[2]) + self.weights[3]
+        losses = (output - y) ** 2, ops.abs(output - y), ops.softplus(-y * output)
+        return sum(mix[i] * ops.mean(loss) for i, loss in enumerate(losses))
+
+    def train(self, x, y, mix, steps, batch_size=16, spread=0.4, known=True):
+        """The loss on all the data, and the share of the units that are still alive."""
+        generator = np.random.default_rng(0)
+        for weight in self.weights:
+            weight.assign(generator.normal(size=weight.shape) * spread * (len(weight.shape) == 2))
+        self.optimizer.set_weights(self.blank)
+        run = status_of(self.optimizer).run
+        run.write_on_host(run.read_on_host()._replace(length=steps * known))
+        x, y = x.astype("float32"), y.astype("float32")
+        for rows in generator.integers(len(x), size=(steps, batch_size)):
+            self.step(x[rows], y[rows], mix)
+        x, y, mix = map(ops.convert_to_tensor, (x, y, mix))
+        alive = (to_numpy(self.hidden(x)) > 0).any(axis=0).mean()
+        return float(to_numpy(self.loss(x, y, mix))), alive
+
+
+@pytest.fixture(scope="module")
+def bench():
+    return Bench()
+
+
+X = np.random.default_rng(0).normal(size=(512, 4))
+CURVED = abs(X[:, :1]) + X[:, 1:2]
+
+
+@pytest.mark.filterwarnings("ignore::keras_adasgd.TrainingWarning")
+class TestHardProblems:
+    @pytest.mark.parametrize("steps", [100, 400])
+    def test_unscaled_columns_and_targets_do_not_kill_the_units(self, bench, steps):
+        x, y = (X + 3) * [10, 30, 1, 3], 1000 * CURVED + 5000
+        loss, alive = bench.train(x, y, bench.SQUARED, steps)
+        assert loss < 0.7 * y.var()
+        assert alive >= 0.25  # Half are off from the start.
+
+    def test_a_loss_without_curvature_still_travels_far(self, bench):
+        loss, _ = bench.train(X, 1e4 * CURVED, bench.ABSOLUTE, 400)
+        assert loss < 500
+
+    def test_weights_that_start_tiny_grow(self, bench):
+        assert bench.train(X, CURVED, bench.SQUARED, 400, spread=1e-4)[0] < 0.05
+
+    def test_separable_classes_do_not_run_away_as_curvature_vanishes(self, bench):
+        loss, alive = bench.train(X, np.sign(X[:, :1]), bench.LOGISTIC, 1000, known=False)
+        assert loss < 0.05
+        assert alive >= 0.5
+        assert max(abs(to_numpy(weight)).max() for weight in bench.weights) < 100
+
+    def test_a_rare_class_that_most_batches_lack(self, bench):
+        y = np.where(np.arange(512) < 5, 1, -1)[:, None]
+        loss, _ = bench.train(X, y, bench.LOGISTIC, 1000)
+        assert loss < 0.055  # That of predicting the base rate.
+
+    def test_pure_noise_does_not_inflate_the_weights(self, bench):
+        y = np.random.default_rng(1).normal(size=(512, 1))
+        assert bench.train(X, y, bench.SQUARED, 400)[0] < y.var()
+        assert max(abs(to_numpy(weight)).max() for weight in bench.weights) < 3
+
+
+def test_a_run_of_unknown_length_trains_well(bench):
+    assert bench.train(X, CURVED, bench.SQUARED, 400, known=False)[0] < 0.02
+
+
+def test_a_thousand_epochs_with_early_stopping_train_well():
+    x, y = regression(1024)
+    model = compiled(network(), AdaAdam())
+    stop = keras.callbacks.EarlyStopping(
+        "loss", min_delta=0.005, patience=3, restore_best_weights=True
+    )
+    fit(model, x, y, epochs=1000, callbacks=[stop])
+    assert mean_squared_error(model, *regression(4096, seed=1)) < 0.04  # The noise alone is 0.01.

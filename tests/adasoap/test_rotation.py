@@ -1,0 +1,151 @@
+"""AdaSOAP's update at a given step size."""
+
+import keras
+import numpy as np
+import pytest
+from keras import layers
+
+from keras_adasgd import backend
+from keras_adasgd.adaadam.folding import matrix_shape
+from keras_adasgd.adaadam.moments import Update
+from keras_adasgd.adasoap.bases import JITTER, improved
+from keras_adasgd.adasoap.rotation import RotatedMoments
+from tests.contract.tools import assert_identical, values
+from tests.support import to_numpy
+
+SHARE, RATE = 0.1, 0.01
+
+
+class Stepper:
+    def __init__(self, shapes, dtype="float32", longest_side=256, period=3):
+        self.dtype, self.age, self.owner = dtype, 0, keras.optimizers.SGD()
+        self.weights = [keras.Variable(np.zeros(shape, dtype), dtype=dtype) for shape in shapes]
+        self.moments = RotatedMoments(self.owner, self.weights, longest_side, period)
+        self.moments.add_later_state(self.owner)
+
+    def step(self, gradients, stepped=True, epsilon=1e-6, length=0):
+        """The changes of the weights."""
+
+        def tensor(value, dtype=self.dtype):
+            return backend.constant(np.array(value, dtype), dtype)
+
+        first, second, rate = (tensor(stepped * x) for x in (SHARE, (self.age + 1) ** -0.8, RATE))
+        count, norm = len(gradients), sum(np.sum(np.square(g)) for g in gradients)
+        each = [rate] * count, [tensor(epsilon)] * count
+        scalars = tensor(self.age, "int32"), tensor(length), tensor(norm)
+        before = values(self.weights)
+        with backend.without_gradients():
+            update = Update(tensor(stepped, "bool"), first, second, *each, *scalars)
+            self.moments.step(dict(enumerate(map(tensor, gradients))), update)
+        self.age += 1
+        return [new - old for new, old in zip(values(self.weights), before, strict=True)]
+
+    def bases(self):
+        return values(v for v in self.owner.variables if "basis" in v.name)
+
+
+def transcription(gradients, axes, period, length):
+    """docs/adasoap.md in NumPy, for one matrix. The mean stays in the weights' coordinates."""
+    shape = gradients[0].shape
+    mean, square = np.zeros(shape), np.zeros(shape)
+    factors, bases = [np.zeros((n, n)) for n in shape], [np.eye(n) for n in shape]
+    recent = burst = 0
+    for age, g in enumerate(gradients):
+        for turn, axis in enumerate(axes, 1):
+            if age > 0 and age % period == turn % period:
+                old = bases[axis]
+                image = factors[axis] / np.trace(factors[axis]) @ old + JITTER * old
+                bases[axis] = np.linalg.qr(image[:, np.argsort(-np.diag(old.T @ image))])[0]
+                overlap = (old.T @ bases[axis]) ** 2
+                square = square @ overlap if axis else overlap.T @ square
+        weight, (left, right) = max((age + 1) ** -0.8, 0.05), bases
+        factors = [f + weight * (x - f) for f, x in zip(factors, (g @ g.T, g.T @ g), strict=True)]
+        mean += SHARE * (g - mean)
+        recent += weight * ((g**2).sum() - recent)
+        excess = (g**2).sum() / recent
+        burst += weight * excess * (excess - burst)
+        least = 0.05 * 3 / max(burst, 3) if length else 0
+        square += max((age + 1) ** -0.8, least) * ((left.T @ g @ right) ** 2 - square)
+        root = square**0.5 + 1e-6
+        metric = root**-0.75 * ((square / root**2).sum() / (square / root**1.5).sum()) ** 0.5
+        yield -RATE * left @ (metric * (left.T @ mean @ right)) @ right.T
+
+
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize(
+    ("shape", "folded", "axes", "length"),
+    [
+        ((6, 4), (6, 4), (0, 1), 99),
+        ((2, 2, 3, 5), (12, 5), (1,), 0),
+        ((7, 1), (7, 1), (0,), 99),
+    ],
+    ids=["both sides", "a side too long", "one output"],
+)
+def test_lockstep_with_numpy(shape, folded, axes, length):
+    generator = np.random.default_rng(0)
+    mixing = [generator.normal(size=(n, n)) for n in folded]
+    gradients = [mixing[0] @ generator.normal(size=folded) @ mixing[1] for _ in range(60)]
+    gradients[50] *= 10  # A burst.
+    stepper = Stepper([shape], "float64", longest_side=8)
+    for gradient, expected in zip(
+        gradients, transcription(gradients, axes, 3, length), strict=True
+    ):
+        (got,) = stepper.step([gradient.reshape(shape)], length=length)
+        np.testing.assert_allclose(got.reshape(folded), expected, rtol=1e-6, atol=1e-8)
+
+
+def test_the_bases_take_turns():
+    stepper, generator = Stepper([(3, 4), (4, 2)], period=5), np.random.default_rng(0)
+    refreshed = []
+    for _ in range(11):
+        before = stepper.bases()
+        stepper.step([generator.normal(size=(3, 4)), generator.normal(size=(4, 2))])
+        pairs = enumerate(zip(before, stepper.bases(), strict=True))
+        refreshed.append([side for side, (a, b) in pairs if not np.array_equal(a, b)])
+    assert refreshed == [[], [0], [1], [2], [3]] * 2 + [[]]
+
+
+@pytest.mark.parametrize("scale", [0, 1e-15, 1, 1e15])
+def test_gradients_of_rank_one_or_zero_are_ordinary(scale):
+    gradient = scale * np.outer([1, 2, 0, -1, 3], [2, 0, 1])
+    stepper = Stepper([(5, 3)])
+    for _ in range(12):
+        (change,) = stepper.step([gradient], epsilon=max(1e-6 * scale, 1e-18))
+        assert abs(change).max() < 2 * RATE
+        assert np.sign((change * gradient).sum()) == -np.sign(scale)
+    for basis in stepper.bases():
+        np.testing.assert_allclose(basis.T @ basis, np.eye(len(basis)), atol=1e-5)
+
+
+def test_a_skipped_batch_changes_nothing_even_when_a_refresh_is_due():
+    stepper = Stepper([(2, 2)], period=1)
+    stepper.step([[[1, 2], [3, 5]]])
+    before = values(stepper.owner.variables)
+    stepper.step([np.zeros((2, 2))], stepped=False)
+    assert_identical(values(stepper.owner.variables), before)
+
+
+@pytest.mark.parametrize("entry", [np.nan, np.inf, 0])
+def test_a_factor_that_cannot_be_decomposed_keeps_the_old_basis(entry):
+    old = np.float32([[0.6, -0.8], [0.8, 0.6]])
+    arguments = (backend.constant(x, "float32") for x in (old, np.full((2, 2), entry)))
+    assert_identical([to_numpy(improved(*arguments))], [old])
+
+
+@pytest.mark.parametrize(
+    ("layer", "inputs", "matrices"),
+    [
+        (lambda: layers.Dense(5), [(None, 3)], [(3, 5)]),
+        (lambda: layers.Conv2D(16, 3), [(None, 8, 8, 4)], [(36, 16)]),
+        (lambda: layers.DepthwiseConv2D(3), [(None, 8, 8, 32)], [(9, 32)]),
+        (lambda: layers.GRU(4), [(None, 2, 3)], [(3, 12), (4, 12)]),
+        (lambda: layers.EinsumDense("ab,bcd->acd", (2, 3)), [(None, 7)], [(7, 6)]),
+        (lambda: layers.MultiHeadAttention(2, 4), [(None, 3, 10)] * 2, [(10, 8)] * 3 + [(8, 10)]),
+        (lambda: layers.Embedding(9, 4), [(None, 2)], []),
+    ],
+    ids=["dense", "convolution", "depthwise", "recurrent", "einsum", "attention", "embedding"],
+)
+def test_a_kernel_is_folded_into_inputs_by_outputs(layer, inputs, matrices):
+    layer = layer()
+    layer.build(*inputs)
+    assert [shape for shape in map(matrix_shape, layer.trainable_weights) if shape] == matrices

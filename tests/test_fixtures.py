@@ -1,0 +1,134 @@
+"""Files that earlier releases saved open whole, and training goes on from them.
+
+Never change a fixture. For a new format, write new ones beside them, on the oldest supported Keras:
+`python -m tests.test_fixtures tests/fixtures/format3`.
+"""
+
+import json
+import sys
+from pathlib import Path
+
+import h5py
+import keras
+import numpy as np
+import pytest
+
+import keras_adasgd
+from tests.contract.tools import assert_close, assert_identical, compiled, fit, values
+from tests.support import tensorflow_only
+
+FOLDER = Path(__file__).parent / "fixtures"
+WITH_SLOTS_OF_KERAS = {"use_ema": True, "ema_momentum": 0.5, "gradient_accumulation_steps": 3}
+CASES = {
+    "adasgd": ("AdaSGD", {}),
+    "adasgd_rms_ema": ("AdaSGD", {"preconditioner": "rms", "use_ema": True, "ema_momentum": 0.5}),
+    "adaadam": ("AdaAdam", {"weight_decay": 0.01}),
+    "adasoap": ("AdaSOAP", {"refresh_every": 5}),
+    "adaadam_ema_groups": ("AdaAdam", WITH_SLOTS_OF_KERAS),
+    "adasoap_ema_groups": ("AdaSOAP", WITH_SLOTS_OF_KERAS),
+}
+SAVED = [
+    pytest.param(file.parent, file.stem, id=f"{file.parent.name}-{file.stem}")
+    for file in sorted(FOLDER.glob("*/*.keras"))
+]
+X = np.sin(np.arange(256, dtype="float32") ** 2).reshape(64, 4)
+Y = X[:, :1] * X[:, 1:2] + X[:, 2:3]
+
+
+def untrained(case):
+    stack = [
+        keras.layers.Dense(3, "tanh"),
+        keras.layers.BatchNormalization(),
+        keras.layers.Dense(1),
+    ]
+    name, options = CASES[case]
+    optimizer = getattr(keras_adasgd, name)(total_steps=20, **options)
+    return compiled(keras.Sequential([keras.Input((4,)), *stack]), optimizer)
+
+
+def numbers(model):
+    """The estimates that exist, by name."""
+    return {k: v for k, v in model.optimizer.estimates._asdict().items() if not np.isnan(v)}
+
+
+@pytest.mark.filterwarnings("error:Skipping variable loading")
+@pytest.mark.parametrize(("folder", "case"), SAVED)
+def test_opens_whole_and_goes_on(folder, case):
+    expected = json.loads((folder / f"{case}.json").read_text())
+    from_weights = untrained(case)
+    from_weights.load_weights(folder / f"{case}.weights.h5")
+    from_weights.optimizer.build(from_weights.trainable_variables)
+    model = keras.saving.load_model(folder / f"{case}.keras")
+    same_rule = CASES[case][0] == "AdaSGD"
+    if not same_rule:
+        del expected["estimates"]["curvature"]
+    for loaded in (model, from_weights):
+        assert expected["estimates"].items() <= numbers(loaded).items()
+    before, later = model.get_weights(), expected["weights_an_epoch_later"]
+    fit(model, X, Y)
+    if same_rule:
+        assert_close(model.get_weights(), later, 1e-3)
+        return
+    # The moments go on as they would have, at today's step size.
+    ours, theirs = (
+        np.concatenate([np.ravel(new - old) for new, old in zip(weights[:2], before, strict=False)])
+        for weights in (model.get_weights(), later)
+    )
+    assert ours @ theirs > 0.95 * np.linalg.norm(ours) * np.linalg.norm(theirs)
+    assert 0.1 < np.linalg.norm(ours) / np.linalg.norm(theirs) < 3
+
+
+@pytest.mark.parametrize(("folder", "case"), [p for p in SAVED if "adasgd" not in p.id])
+def test_the_moments_bases_averages_and_accumulators_are_those_in_the_file(folder, case):
+    with h5py.File(folder / f"{case}.weights.h5") as file:
+        stored = file["optimizer/vars"]
+        saved = [np.array(stored[str(position)]) for position in range(len(stored))]
+    model = keras.saving.load_model(folder / f"{case}.keras")
+    optimizer, weights = model.optimizer, len(model.trainable_variables)
+    bases = sum("factor" in v.name or "basis" in v.name for v in optimizer.variables)
+    first = 9 + 2 * weights + bases
+    of_keras = 2 * weights * optimizer.use_ema
+    expected = saved[:first] + saved[first + weights :][:of_keras]
+    assert_identical(values(optimizer.variables[: first + of_keras]), expected)
+    assert all(value.any() for value in expected[9:])
+
+
+@tensorflow_only
+@pytest.mark.parametrize(("folder", "case"), SAVED)
+@pytest.mark.parametrize("built", [True, False])
+def test_a_checkpoint_holds_what_the_model_file_does(folder, case, built):
+    import tensorflow as tf
+
+    model, expected = untrained(case), keras.saving.load_model(folder / f"{case}.keras")
+    if built:
+        model.optimizer.build(model.trainable_variables)
+    checkpoint = tf.train.Checkpoint(model=model, optimizer=model.optimizer)
+    checkpoint.read(str(folder / f"{case}.ckpt")).assert_nontrivial_match().expect_partial()
+    model.optimizer.build(model.trainable_variables)
+    assert_identical(*(values(m.variables + m.optimizer.variables) for m in (model, expected)))
+
+
+def write(folder):
+    import tensorflow as tf
+
+    folder.mkdir()
+    for case in CASES:
+        keras.utils.set_random_seed(0)
+        model = untrained(case)
+        fit(model, X, Y, epochs=3)
+        model.optimizer.learning_rate = model.optimizer.estimates.learning_rate / 2
+        fit(model, X, Y)
+        model.save(folder / f"{case}.keras")
+        model.save_weights(folder / f"{case}.weights.h5")
+        tf.train.Checkpoint(model=model, optimizer=model.optimizer).write(
+            str(folder / f"{case}.ckpt")
+        )
+        estimates = numbers(model)
+        fit(model, X, Y)
+        later = [weight.tolist() for weight in model.get_weights()]
+        record = {"estimates": estimates, "weights_an_epoch_later": later}
+        (folder / f"{case}.json").write_text(json.dumps(record) + "\n")
+
+
+if __name__ == "__main__":
+    write(Path(sys.argv[1]))
