@@ -87,9 +87,9 @@ class Rule:
         is_first = before.restart | (state.typical_size == 0)  # As after a file of format 2.
         typical = step_size.size_of_run(state.typical_size, typical, is_first)
         tensors = step_size.started(old, is_first, weights, sizes, mean_squares)
-        peak, multiples = step_size.peak(tensors, sampler, typical, length)
+        peak, multiples = step_size.peak(tensors, sampler, typical)
         tensors = step_size.observed(tensors, sampler, weights, slopes, mean_squares, count, length)
-        next_peak, _ = step_size.peak(tensors, sampler, typical, length)
+        next_peak, _ = step_size.peak(tensors, sampler, typical)
         for variable, new, kept in zip(self._vectors, tensors, old, strict=True):
             variable.assign(where(stepped, new, kept))
 

@@ -13,23 +13,19 @@ from keras_adasgd.adaadam.sizes import Sampler, root_mean_square
 from keras_adasgd.backend import Tensor, where
 
 # The kernels' steps, each as a share of its own size, add up to this at a gain of 1.
-RATE = 0.12
-# A run of unknown length gets no decay, and so only this share of that.
-SHARE_WITHOUT_END = 0.5
+RATE = 0.1
 # The k-th step changes the logarithm of a gain by GAIN_RATE / √k times a cosine.
-GAIN_RATE = 1.5
+GAIN_RATE = 2.0
 # That cosine is the tensor's own by this share, and else the mean of the kernels'.
 OWN_SHARE = 0.5
-LEAST_GAIN, MOST_GAIN = 0.1, 6.0
-# The limit on the gain rises from 1 to MOST_GAIN over so many warm-ups.
-RAMP = 2.0
+LEAST_GAIN, MOST_GAIN = 0.1, 8.0
 WARM_UP_SHARE, LONGEST_WARM_UP = 0.1, 200.0
 # Stands in for an unknown length in the warm-up, and in the decay of `local_phase_start=0`.
 ASSUMED_LENGTH = 500.0
 # Where the weights of a new gradient in the moments stop falling: Adam's 1 − β₁ and 1 − β₂.
 LEAST_FIRST_WEIGHT, LEAST_SECOND_WEIGHT = 0.05, 0.001
 # With no decay to still it, an oscillation must die out by itself. So there is less momentum.
-LEAST_FIRST_WEIGHT_WITHOUT_END = 0.3
+LEAST_FIRST_WEIGHT_WITHOUT_END = 0.5
 # ε is a share of the gradients' root mean square, so that the loss's scale does not matter.
 RELATIVE_EPSILON = 1e-6
 # Below this, a gradient's square is 0 in float32.
@@ -104,10 +100,14 @@ def observed(
     cosines = where(norms > 0, backend.row_means(gradient * way_back) / norms, 0)
     cosines = OWN_SHARE * cosines + (1 - OWN_SHARE) * backend.total(sampler.mean_weights * cosines)
     gains = backend.exp(tensors.log_gains + GAIN_RATE / backend.sqrt(count) * cosines)
-    ramp = backend.minimum(count / (RAMP * _warm_up_steps(length)), 1)
-    limit = MOST_GAIN**ramp * outgrown(distances, tensors.sizes)
+    limit = gain_limit(count, length) * outgrown(distances, tensors.sizes)
     gains = backend.maximum(backend.minimum(gains, limit), LEAST_GAIN)
     return tensors._replace(log_gains=backend.log(gains), mean_squares=mean_squares)
+
+
+def gain_limit(count: Tensor, length: Tensor) -> Tensor:
+    """It rises from 1 over the warm-up, in which every gradient points on."""
+    return MOST_GAIN ** warm_up(count, length)
 
 
 def outgrown(distances: Tensor, sizes: Tensor) -> Tensor:
@@ -115,14 +115,12 @@ def outgrown(distances: Tensor, sizes: Tensor) -> Tensor:
     return backend.maximum(distances / sizes, 1)
 
 
-def peak(
-    tensors: Tensors, sampler: Sampler, typical_size: Tensor, length: Tensor
-) -> tuple[Tensor, Tensor]:
+def peak(tensors: Tensors, sampler: Sampler, typical_size: Tensor) -> tuple[Tensor, Tensor]:
     """A typical kernel's step size before warm-up and decay, and each tensor's as a multiple."""
     log_gain = backend.total(sampler.mean_weights * tensors.log_gains)
     typical = RATE / sampler.kernels * typical_size * backend.exp(log_gain)
     multiples = tensors.sizes / typical_size * backend.exp(tensors.log_gains - log_gain)
-    return where(length > 0, typical, SHARE_WITHOUT_END * typical), multiples
+    return typical, multiples
 
 
 def epsilons(tensors: Tensors, sampler: Sampler) -> Tensor:

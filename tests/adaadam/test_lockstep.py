@@ -60,8 +60,6 @@ class Transcription:
         rate = c.RATE / len(self.kernels) * min(k / warm_up, 1)
         if self.length:
             rate *= min((self.length - k + 1) / (0.4 * self.length), 1)
-        else:
-            rate *= c.SHARE_WITHOUT_END
         least = c.LEAST_FIRST_WEIGHT if self.length else c.LEAST_FIRST_WEIGHT_WITHOUT_END
         first, second = max(k**-0.5, least), max(k**-0.8, 0.001)
 
@@ -84,7 +82,7 @@ class Transcription:
             self.w[n] = self.w[n] - rate * self.size[n] * self.gain[n] * direction
 
             cosine = c.OWN_SHARE * cosines[n] + (1 - c.OWN_SHARE) * shared
-            limit = c.MOST_GAIN ** min(k / (c.RAMP * warm_up), 1)
+            limit = c.MOST_GAIN ** min(k / warm_up, 1)
             limit *= max(distances[n] / self.size[n], 1)
             gain = self.gain[n] * np.exp(c.GAIN_RATE / k**0.5 * cosine)
             self.gain[n] = np.clip(gain, c.LEAST_GAIN, limit)
