@@ -9,7 +9,7 @@ from keras_adasgd import backend
 from keras_adasgd.adaadam import migration, step_size
 from keras_adasgd.adaadam.moments import Update
 from keras_adasgd.adaadam.sizes import SAMPLE, Sampler
-from keras_adasgd.adaadam.step_size import Tensors
+from keras_adasgd.adaadam.step_size import Observation, Tensors
 from keras_adasgd.backend import Tensor, Variable, where
 from keras_adasgd.common import vectors, written_rate
 from keras_adasgd.common.record import Record
@@ -58,7 +58,7 @@ class Rule:
 
     def add_vectors(self, optimizer: keras.Optimizer) -> None:
         count = len(self._weights)
-        shapes = Tensors((count, SAMPLE), (count,), (count,), (count,))
+        shapes = Tensors((count, SAMPLE), *[(count,)] * 4)
         self._vectors = [
             optimizer.add_variable(shape, dtype=self._dtype, name=f"tensor_{name}")
             for name, shape in shapes._asdict().items()
@@ -81,15 +81,16 @@ class Rule:
         length, position, count, age = (backend.cast(n, self._dtype) for n in counts)
 
         old = Tensors._make(map(backend.snapshot, self._vectors))
-        weights = sampler.sample([backend.read(weight) for weight in self._weights])
-        slopes = sampler.sample([gradients.get(slot) for slot in range(len(self._weights))])
-        mean_squares, (sizes, typical) = norms / sampler.entries, sampler.sizes(weights)
+        seen = self._observation(gradients, norms)
+        sizes, typical = sampler.sizes(seen.weights)
         is_first = before.restart | (state.typical_size == 0)  # As after a file of format 2.
         typical = step_size.size_of_run(state.typical_size, typical, is_first)
-        tensors = step_size.started(old, is_first, weights, sizes, mean_squares)
+        tensors = step_size.started(old, is_first, seen, sizes)
         peak, multiples = step_size.peak(tensors, sampler, typical)
-        tensors = step_size.observed(tensors, sampler, weights, slopes, mean_squares, count, length)
+        tensors = step_size.observed(tensors, sampler, seen, count, length)
         next_peak, _ = step_size.peak(tensors, sampler, typical)
+        peak *= step_size.brevity(count, length)
+        next_peak *= step_size.brevity(count + 1, length)
         for variable, new, kept in zip(self._vectors, tensors, old, strict=True):
             variable.assign(where(stepped, new, kept))
 
@@ -122,3 +123,12 @@ class Rule:
         crawling = settings.bounds.clip(before.written.multiplier * peak) < CRAWL * typical
         next_own = scheduled(next_peak, count + 1, position + 1)
         return update, Rates(where(stepped, rate, 0), own, next_own, crawling)
+
+    def _observation(self, gradients: dict[int, vectors.Part], norms: Tensor) -> Observation:
+        sampler, weights = self._sampler, [backend.read(weight) for weight in self._weights]
+        parts = [gradients.get(slot) for slot in range(len(weights))]
+        slopes = [backend.zeros_like(norms[0])] * len(weights)
+        for slot in sorted(sampler.kernel_slots & gradients.keys()):
+            slopes[slot] = vectors.inner([gradients[slot]], [weights[slot]], self._dtype)
+        samples = sampler.sample(weights), sampler.sample(parts)
+        return Observation(*samples, norms / sampler.entries, backend.stack(slopes))

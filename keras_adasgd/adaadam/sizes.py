@@ -31,7 +31,7 @@ class Sampler:
     """Takes the sample, and knows what kind of tensor each of its rows is from.
 
     Attributes:
-        kernels: The number of tensors with two axes or more, but for biases. At least 1.
+        is_kernel: It has two axes or more, and is no bias. `kernel_slots` has their places.
         entries: The number of entries of each tensor.
         mean_weights: Averages a vector over the kernels, or without any over all tensors.
     """
@@ -51,14 +51,14 @@ class Sampler:
         def kept(array: np.ndarray, dtype: str = dtype) -> Tensor:
             return backend.kept(np.asarray(array, dtype), backend.read(variables[0]))
 
-        self.kernels = max(int(is_kernel.sum()), 1)
+        self.kernel_slots = set(np.flatnonzero(is_kernel).tolist())
         self.entries = kept(np.maximum(counts, 1))
         self.mean_weights = kept(typical / typical.sum())
         self._places = [
             backend.places(_places(shape), v) for shape, v in zip(shapes, variables, strict=True)
         ]
         self._typical = kept(np.flatnonzero(typical), "int32")
-        self._is_kernel, self._follows = kept(is_kernel, "bool"), kept(follows & ~typical, "bool")
+        self.is_kernel, self._follows = kept(is_kernel, "bool"), kept(follows & ~typical, "bool")
         self._is_table = kept(is_kernel & (names == "embeddings"), "bool")
         self._is_long = kept(sides >= SHORTEST_AXIS, "bool")
         self._is_small_kernel = kept(is_kernel & (sides.max(1) < SHORTEST_AXIS), "bool")
@@ -92,7 +92,7 @@ class Sampler:
         # An embedding is a layer's output, like a bias, so a small one needs no shorter steps.
         floored = backend.maximum(own, where(self._is_table, typical, KERNEL_FLOOR * typical))
         others = where(self._follows | is_zero, typical, own)
-        return where(self._is_kernel, floored, others), typical
+        return where(self.is_kernel, floored, others), typical
 
 
 def root_mean_square(rows: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """The step size of each weight tensor. docs/adaadam.md gives the reason for each part.
 
-    step size = RATE / kernels × the tensor's size × its gain × warm-up × decay
+    step size = RATE / (depth × √steps) × the tensor's size × its gain × warm-up × decay
 
 The gain rises while the gradient points on along the way that the tensor has come from its start,
 and falls while the gradient points back. `python -m benchmarks.constants` sweeps the constants.
@@ -12,16 +12,22 @@ from keras_adasgd import backend
 from keras_adasgd.adaadam.sizes import Sampler, root_mean_square
 from keras_adasgd.backend import Tensor, where
 
-# The kernels' steps, each as a share of its own size, add up to this at a gain of 1.
-RATE = 0.1
+# Added up over the kernels, and as a random walk over the run, the steps come to so many sizes.
+RATE = 2.7
+# A run counts as no shorter and no longer than this. One of unknown length has the shortest to go.
+SHORTEST_RUN, LONGEST_RUN = 500.0, 2000.0
+# A kernel whose output is normalized adds this much to the depth, and any other adds 1.
+NORMALIZED_DEPTH = 0.15
+# It counts as normalized as far as its `radial_share` is below this. Chance alone gives 1.
+LEAST_RADIAL_SHARE = 0.01
 # The k-th step changes the logarithm of a gain by GAIN_RATE / √k times a cosine.
-GAIN_RATE = 2.0
+GAIN_RATE = 1.5
 # That cosine is the tensor's own by this share, and else the mean of the kernels'.
 OWN_SHARE = 0.5
-LEAST_GAIN, MOST_GAIN = 0.1, 8.0
-WARM_UP_SHARE, LONGEST_WARM_UP = 0.1, 200.0
-# Stands in for an unknown length in the warm-up, and in the decay of `local_phase_start=0`.
-ASSUMED_LENGTH = 500.0
+LEAST_GAIN, MOST_GAIN = 0.2, 6.0
+# The limit on the gain rises from 1 to MOST_GAIN over so many warm-ups.
+RAMP = 2.0
+WARM_UP_SHARE = 0.1
 # Where the weights of a new gradient in the moments stop falling: Adam's 1 − β₁ and 1 − β₂.
 LEAST_FIRST_WEIGHT, LEAST_SECOND_WEIGHT = 0.05, 0.001
 # With no decay to still it, an oscillation must die out by itself. So there is less momentum.
@@ -38,12 +44,14 @@ class Tensors(NamedTuple):
     Attributes:
         start: A sample of its entries at the start of the run.
         mean_squares: Of its recent gradients.
+        radial_shares: The recent mean of `radial_share`.
     """
 
     start: Tensor
     sizes: Tensor
     log_gains: Tensor
     mean_squares: Tensor
+    radial_shares: Tensor
 
 
 def moment_weights(
@@ -70,44 +78,73 @@ def size_of_run(earlier: Tensor, measured: Tensor, is_first: Tensor) -> Tensor:
     return where(is_first & ((measured < earlier) | (earlier == 0)), measured, earlier)
 
 
-def started(
-    tensors: Tensors, is_first: Tensor, weights: Tensor, sizes: Tensor, mean_squares: Tensor
-) -> Tensors:
-    """On a run's first step, begin at this sample of the weights."""
+class Observation(NamedTuple):
+    """What one step shows of the weight tensors, with an entry or a row for each.
+
+    Attributes:
+        weights: A sample of its entries, like `gradients`.
+        mean_squares: Of its whole gradient g.
+        radial_slopes: ⟨g, w⟩, for the whole of a kernel w.
+    """
+
+    weights: Tensor
+    gradients: Tensor
+    mean_squares: Tensor
+    radial_slopes: Tensor
+
+
+def radial_share(seen: Observation, sampler: Sampler) -> Tensor:
+    """The share of ‖g‖² that points along w, over the share of an average direction.
+
+    It is 0 where a normalization follows, since the loss then ignores the kernel's length.
+    """
+    usual = backend.sqrt(seen.mean_squares * sampler.entries) * root_mean_square(seen.weights)
+    return where(usual > 0, backend.minimum(abs(seen.radial_slopes) / usual, 1) ** 2, 1)
+
+
+def started(tensors: Tensors, is_first: Tensor, seen: Observation, sizes: Tensor) -> Tensors:
+    """On a run's first step, begin at these weights."""
     return Tensors(
-        start=where(is_first, weights, tensors.start),
+        start=where(is_first, seen.weights, tensors.start),
         sizes=size_of_run(tensors.sizes, sizes, is_first),
         log_gains=where(is_first, 0, tensors.log_gains),
-        mean_squares=where(is_first, mean_squares, tensors.mean_squares),
+        mean_squares=where(is_first, seen.mean_squares, tensors.mean_squares),
+        radial_shares=where(is_first, 1, tensors.radial_shares),
     )
 
 
 def observed(
-    tensors: Tensors,
-    sampler: Sampler,
-    weights: Tensor,
-    gradient: Tensor,
-    mean_squares: Tensor,
-    count: Tensor,
-    length: Tensor,
+    tensors: Tensors, sampler: Sampler, seen: Observation, count: Tensor, length: Tensor
 ) -> Tensors:
-    """Take in the run's `count`-th gradient, given by its sample and its mean squares."""
-    mean_squares = tensors.mean_squares + LEAST_FIRST_WEIGHT * (mean_squares - tensors.mean_squares)
-    way_back = tensors.start - weights
+    """Take in the run's `count`-th gradient."""
+    weight = LEAST_FIRST_WEIGHT
+    mean_squares = tensors.mean_squares + weight * (seen.mean_squares - tensors.mean_squares)
+    weight = backend.maximum(1 / count, weight)
+    shares = tensors.radial_shares + weight * (radial_share(seen, sampler) - tensors.radial_shares)
+
+    way_back = tensors.start - seen.weights
     distances = root_mean_square(way_back)
     # Dividing by the recent norm, and not by this one, lets a rare large gradient count for more.
     norms = backend.sqrt(mean_squares) * distances
-    cosines = where(norms > 0, backend.row_means(gradient * way_back) / norms, 0)
+    cosines = where(norms > 0, backend.row_means(seen.gradients * way_back) / norms, 0)
     cosines = OWN_SHARE * cosines + (1 - OWN_SHARE) * backend.total(sampler.mean_weights * cosines)
     gains = backend.exp(tensors.log_gains + GAIN_RATE / backend.sqrt(count) * cosines)
-    limit = gain_limit(count, length) * outgrown(distances, tensors.sizes)
-    gains = backend.maximum(backend.minimum(gains, limit), LEAST_GAIN)
-    return tensors._replace(log_gains=backend.log(gains), mean_squares=mean_squares)
+    unit = outgrown(distances, tensors.sizes)
+    gains = backend.minimum(gains, unit * gain_limit(count, length))
+    gains = backend.maximum(gains, unit * LEAST_GAIN)
+    return Tensors(tensors.start, tensors.sizes, backend.log(gains), mean_squares, shares)
+
+
+def depth(tensors: Tensors, sampler: Sampler) -> Tensor:
+    """The number of kernels, and at least 1. A normalization undoes most of a step's harm."""
+    shares = backend.minimum(tensors.radial_shares / LEAST_RADIAL_SHARE, 1)
+    each = where(sampler.is_kernel, backend.maximum(shares, NORMALIZED_DEPTH), 0)
+    return backend.maximum(backend.total(each), 1)
 
 
 def gain_limit(count: Tensor, length: Tensor) -> Tensor:
-    """It rises from 1 over the warm-up, in which every gradient points on."""
-    return MOST_GAIN ** warm_up(count, length)
+    """It starts at 1, since every early gradient points on, and none shows what is to come."""
+    return MOST_GAIN ** warm_up(count / RAMP, length)
 
 
 def outgrown(distances: Tensor, sizes: Tensor) -> Tensor:
@@ -116,9 +153,9 @@ def outgrown(distances: Tensor, sizes: Tensor) -> Tensor:
 
 
 def peak(tensors: Tensors, sampler: Sampler, typical_size: Tensor) -> tuple[Tensor, Tensor]:
-    """A typical kernel's step size before warm-up and decay, and each tensor's as a multiple."""
+    """A typical kernel's step size apart from the run, and each tensor's as a multiple."""
     log_gain = backend.total(sampler.mean_weights * tensors.log_gains)
-    typical = RATE / sampler.kernels * typical_size * backend.exp(log_gain)
+    typical = RATE / depth(tensors, sampler) * typical_size * backend.exp(log_gain)
     multiples = tensors.sizes / typical_size * backend.exp(tensors.log_gains - log_gain)
     return typical, multiples
 
@@ -129,9 +166,16 @@ def epsilons(tensors: Tensors, sampler: Sampler) -> Tensor:
     return backend.maximum(RELATIVE_EPSILON * scale / tensors.sizes, LEAST_EPSILON)
 
 
+def brevity(count: Tensor, length: Tensor) -> Tensor:
+    """1 / √steps: a short run has to take long steps, and gathers less of their noise."""
+    steps = where(length > 0, length, SHORTEST_RUN + count)
+    return backend.minimum(backend.maximum(steps, SHORTEST_RUN), LONGEST_RUN) ** -0.5
+
+
 def warm_up(count: Tensor, length: Tensor) -> Tensor:
     """The share of its size that a run's `count`-th step gets. A length of 0 means unknown."""
-    return backend.minimum(count / _warm_up_steps(length), 1)
+    steps = backend.minimum(where(length > 0, length, SHORTEST_RUN), LONGEST_RUN)
+    return backend.minimum(count / (WARM_UP_SHARE * steps), 1)
 
 
 def decay(position: Tensor, length: Tensor, local_phase_start: float) -> Tensor:
@@ -139,10 +183,5 @@ def decay(position: Tensor, length: Tensor, local_phase_start: float) -> Tensor:
     span = backend.maximum((1 - local_phase_start) * length, 1)
     linear = backend.minimum(backend.maximum(length - position, 1) / span, 1)
     if local_phase_start == 0:
-        return where(length > 0, linear, 1 / (1 + position / ASSUMED_LENGTH))
+        return where(length > 0, linear, 1 / (1 + position / SHORTEST_RUN))
     return where(length > 0, linear, 1)
-
-
-def _warm_up_steps(length: Tensor) -> Tensor:
-    steps = WARM_UP_SHARE * where(length > 0, length, ASSUMED_LENGTH)
-    return backend.minimum(steps, LONGEST_WARM_UP)

@@ -38,6 +38,7 @@ class Transcription:
         self.m, self.v = ({n: 0 * w for n, w in weights.items()} for _ in range(2))
         self.y = {n: np.zeros(len(weights[n])) for n in ("kernel", "zeros")}
         self.gain, self.recent = dict.fromkeys(weights, 1.0), {}
+        self.radial = dict.fromkeys(weights, 1.0)
         self.kernels = list(weights)[:3]
         own = {n: spread(weights[n]) for n in ("embeddings", "kernel")} | {"zeros": 12**-0.5}
         typical = np.median(list(own.values()))
@@ -56,8 +57,15 @@ class Transcription:
 
     def step(self, gradients):
         k = self.k = self.k + 1
-        warm_up = min(c.WARM_UP_SHARE * (self.length or c.ASSUMED_LENGTH), c.LONGEST_WARM_UP)
-        rate = c.RATE / len(self.kernels) * min(k / warm_up, 1)
+        warm_up = c.WARM_UP_SHARE * min(self.length or c.SHORTEST_RUN, c.LONGEST_RUN)
+        steps = np.clip(self.length or c.SHORTEST_RUN + k, c.SHORTEST_RUN, c.LONGEST_RUN)
+        counted = [self.radial[n] / c.LEAST_RADIAL_SHARE for n in self.kernels]
+        rate = (
+            c.RATE
+            / max(np.clip(counted, c.NORMALIZED_DEPTH, 1).sum(), 1)
+            / steps**0.5
+            * min(k / warm_up, 1)
+        )
         if self.length:
             rate *= min((self.length - k + 1) / (0.4 * self.length), 1)
         least = c.LEAST_FIRST_WEIGHT if self.length else c.LEAST_FIRST_WEIGHT_WITHOUT_END
@@ -67,6 +75,9 @@ class Transcription:
         for n, g in gradients.items():
             old = self.recent.get(n, np.mean(g**2))
             self.recent[n] = old + c.LEAST_FIRST_WEIGHT * (np.mean(g**2) - old)
+            usual = np.linalg.norm(g) * rms(blocks(self.w[n]))
+            share = min(abs(np.sum(g * self.w[n])) / usual, 1) ** 2 if usual else 1
+            self.radial[n] += max(1 / k, c.LEAST_FIRST_WEIGHT) * (share - self.radial[n])
             back = blocks(self.start[n] - self.w[n])
             distances[n] = rms(back)
             norms = distances[n] * self.recent[n] ** 0.5
@@ -82,10 +93,10 @@ class Transcription:
             self.w[n] = self.w[n] - rate * self.size[n] * self.gain[n] * direction
 
             cosine = c.OWN_SHARE * cosines[n] + (1 - c.OWN_SHARE) * shared
-            limit = c.MOST_GAIN ** min(k / warm_up, 1)
-            limit *= max(distances[n] / self.size[n], 1)
+            limit = c.MOST_GAIN ** min(k / warm_up / c.RAMP, 1)
+            unit = max(distances[n] / self.size[n], 1)
             gain = self.gain[n] * np.exp(c.GAIN_RATE / k**0.5 * cosine)
-            self.gain[n] = np.clip(gain, c.LEAST_GAIN, limit)
+            self.gain[n] = np.clip(gain, unit * c.LEAST_GAIN, unit * limit)
 
 
 def problem():
@@ -113,7 +124,11 @@ def test_every_step_agrees_to_eight_digits(length):
     step = compiled_step(AdaAdam(total_steps=length), variables, loss)
     plain, gains = Transcription(start, length), []
     for _ in range(120):
-        gradients = {n: np.array(w - targets[n] + 0.1 * normal(size=w.shape)) for n, w in plain.w.items()}
+        gradients = {
+            n: np.array(w - targets[n] + 0.1 * normal(size=w.shape)) for n, w in plain.w.items()
+        }
+        w, g = plain.w["embeddings"], gradients["embeddings"]
+        g -= w * np.sum(w * g) / np.sum(w * w)  # As if a normalization followed.
         plain.step(gradients)
         step(*gradients.values())
         gains.append(plain.gain["kernel"])
