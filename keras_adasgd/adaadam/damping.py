@@ -60,9 +60,10 @@ class Damping:
         squared_norms = backend.taken(squared_norms, self._slots)
         learns = learns & (squared_norms > TINY)
         factors = (1 - kept) / (share * share), WEIGHT / (share * squared_norms), learns
+        scalars = [backend.unstack(backend.computed_once(factor)) for factor in factors]
 
         damped = dict(gradients)
-        columns = zip(self._directions, directions, *map(backend.unstack, factors), strict=True)
+        columns = zip(self._directions, directions, *scalars, strict=True)
         for slot, y, removed, weight, learned in columns:
             if slot in gradients and not isinstance(gradient := gradients[slot], backend.Rows):
                 matrix = backend.reshape(backend.cast(gradient, self._dtype), self._shapes[slot])

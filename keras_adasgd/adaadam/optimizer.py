@@ -107,7 +107,7 @@ class AdaAdam(AdaptiveOptimizer):
 
     def _step(self, batch: Batch, scaler: Scaler) -> dict[str, Tensor]:
         status = self._status
-        norms = vectors.squared_norms(batch.gradients, batch.dtype)
+        norms = backend.computed_once(vectors.squared_norms(batch.gradients, batch.dtype))
         inputs = status.inputs(batch, backend.total(norms))
         on_device = (None if value is None else backend.placed(value, norms) for value in inputs)
         before = status.screen(on_device, scaler, has_momentum=True)

@@ -11,6 +11,7 @@ from keras_adasgd.adaadam.moments import Update
 from keras_adasgd.adaadam.sizes import SAMPLE, Sampler
 from keras_adasgd.adaadam.step_size import Observation, Tensors
 from keras_adasgd.backend import Tensor, Variable, where
+from keras_adasgd.backend import computed_once as once
 from keras_adasgd.common import vectors, written_rate
 from keras_adasgd.common.record import Record
 from keras_adasgd.common.status import Before, Status
@@ -75,14 +76,14 @@ class Rule:
         lowest, highest = (factor * state.squared_gradient_norm for factor in SAME_SCALE)
         other_scale = (squared_norm < lowest) | (squared_norm > highest)
         clears = ready & before.restart & (state.age > 0) & other_scale
-        stepped = ready & ~clears
+        stepped = once(ready & ~clears)
         steps = where(before.restart, 1, state.steps + 1)
         counts = settings.plan.length(before.run), before.run.position, steps, state.age + 1
         length, position, count, age = (backend.cast(n, self._dtype) for n in counts)
 
         old = Tensors._make(map(backend.snapshot, self._vectors))
         seen = self._observation(gradients, norms)
-        sizes, typical = sampler.sizes(seen.weights)
+        sizes, typical = map(once, sampler.sizes(seen.weights))
         is_first = before.restart | (state.typical_size == 0)  # As after a file of format 2.
         typical = step_size.size_of_run(state.typical_size, typical, is_first)
         tensors = step_size.started(old, is_first, seen, sizes)
@@ -109,20 +110,21 @@ class Rule:
         new_state = State(mean, typical, where(clears, 0, state.age + 1), steps, unwarmed)
         self.record.write(new_state, only_if=ready)
 
+        step_sizes = where(stepped, settings.bounds.clip(rate * multiples), 0)
         idle = backend.cast(clears, self._dtype)
         update = Update(
             stepped,
-            first_weight=where(stepped, first, idle),
-            second_weight=where(stepped, second, idle),
-            step_sizes=backend.unstack(where(stepped, settings.bounds.clip(rate * multiples), 0)),
-            epsilons=backend.unstack(where(stepped, step_size.epsilons(tensors, sampler), 1)),
+            first_weight=once(where(stepped, first, idle)),
+            second_weight=once(where(stepped, second, idle)),
+            step_sizes=backend.unstack(once(step_sizes)),
+            epsilons=backend.unstack(once(where(stepped, step_size.epsilons(tensors, sampler), 1))),
             age=state.age,
             length=length,
             squared_norm=squared_norm,
         )
         crawling = settings.bounds.clip(before.written.multiplier * peak) < CRAWL * typical
         next_own = scheduled(next_peak, count + 1, position + 1)
-        return update, Rates(where(stepped, rate, 0), own, next_own, crawling)
+        return update, Rates(once(where(stepped, rate, 0)), own, next_own, crawling)
 
     def _observation(self, gradients: dict[int, vectors.Part], norms: Tensor) -> Observation:
         sampler, weights = self._sampler, [backend.read(weight) for weight in self._weights]
@@ -131,4 +133,4 @@ class Rule:
         for slot in sorted(sampler.kernel_slots & gradients.keys()):
             slopes[slot] = vectors.inner([gradients[slot]], [weights[slot]], self._dtype)
         samples = sampler.sample(weights), sampler.sample(parts)
-        return Observation(*samples, norms / sampler.entries, backend.stack(slopes))
+        return Observation(*map(once, (*samples, norms / sampler.entries, backend.stack(slopes))))

@@ -46,6 +46,13 @@ def packed(cells: Mapping[int, Tensor], like: Tensor) -> Tensor:
     return vector
 
 
+def computed_once(tensor: Tensor) -> Tensor:
+    if is_eager(tensor):
+        return tensor
+    real = tensor if jnp.issubdtype(tensor.dtype, jnp.floating) else cast(tensor, "float32")
+    return cast(real / jax.lax.optimization_barrier(jnp.ones_like(real)), tensor.dtype)
+
+
 def kept(array: np.ndarray, like: Tensor) -> Tensor:
     return array
 

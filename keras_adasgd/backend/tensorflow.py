@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import keras
 import numpy as np
 import tensorflow as tf
+from tensorflow.compiler.tf2xla.python import xla
 
 from keras_adasgd.backend.tensorflow_tracing import *  # noqa: F403
 from keras_adasgd.backend.types import AdamKernel, AdamOperands, Nesting, Rows, Tensor, Variable
@@ -78,6 +79,19 @@ def packed(cells: Mapping[int, Tensor], like: Tensor) -> Tensor:
     for place, scalar in cells.items():
         vector = tf.where(np.arange(length) == place, tf.cast(scalar, dtype), vector)
     return vector
+
+
+def computed_once(tensor: Tensor) -> Tensor:
+    """The same real numbers or flags, for a result that the updates of all weights will use.
+
+    XLA would copy all that leads up to it into the kernel of each, and take ten times as long to
+    compile. It copies nothing past a division.
+    """
+    if not _is_compiled():
+        return tensor
+    real = tensor if tensor.dtype.is_floating else tf.cast(tensor, tf.float32)
+    (ones,) = xla.optimization_barrier(tf.ones_like(real))
+    return tf.cast(real / ones, tensor.dtype)
 
 
 def kept(array: np.ndarray, like: Tensor) -> Tensor:

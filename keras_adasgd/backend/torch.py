@@ -71,6 +71,10 @@ def sum_of_squares(tensor: Tensor) -> Tensor:
     return torch.dot(flat, flat)
 
 
+def computed_once(tensor: Tensor) -> Tensor:
+    return tensor
+
+
 def kept(array: np.ndarray, like: Tensor) -> Tensor:
     return torch.as_tensor(array, device=like.device)
 

@@ -76,9 +76,9 @@ def screen(state: State, signals: Signals) -> tuple[State, Verdict]:
     shifts = exceeds(statistics, state.statistics_peak)
     huge = sound & (exceeds(gradient, state.gradient_peak) | exceeds(jump, usual_jump) | shifts)
     outlier = huge & (state.outliers_in_a_row < PATIENCE)
-    usable = sound & ~outlier
+    usable = backend.computed_once(sound & ~outlier)
     first_was_outlier = (state.batches == 1) & exceeds(state.gradient_peak, gradient)
-    new_scale = usable & (huge | first_was_outlier)
+    new_scale = backend.computed_once(usable & (huge | first_was_outlier))
 
     plausible = (gradient < RECURRENCE_FACTOR * state.gradient_peak) & (
         jump <= RECURRENCE_FACTOR * usual_jump
