@@ -33,6 +33,7 @@ class Damping:
     def __init__(
         self, optimizer: keras.Optimizer, variables: Sequence[Variable], chosen: Sequence[bool]
     ) -> None:
+        self._weights = list(variables)
         self._dtype, self._shapes, self._directions = vectors.wide_dtype(variables), {}, {}
         for slot, shape in enumerate(map(matrix_shape, variables)):
             if chosen[slot] and shape is not None and shape[0] > 1:
@@ -65,7 +66,8 @@ class Damping:
         damped = dict(gradients)
         columns = zip(self._directions, directions, *scalars, strict=True)
         for slot, y, removed, weight, learned in columns:
-            if slot in gradients and not isinstance(gradient := gradients[slot], backend.Rows):
+            if slot in gradients:
+                gradient = vectors.dense(gradients[slot], backend.read(self._weights[slot]))
                 matrix = backend.reshape(backend.cast(gradient, self._dtype), self._shapes[slot])
                 along = backend.matmul(y, matrix, transpose_left=True)
                 image = backend.matmul(matrix, along, transpose_right=True)

@@ -12,7 +12,7 @@ from keras_adasgd.adaadam.sizes import SAMPLE, Sampler
 from keras_adasgd.adaadam.step_size import Observation, Tensors
 from keras_adasgd.backend import Tensor, Variable, where
 from keras_adasgd.backend import computed_once as once
-from keras_adasgd.common import vectors, written_rate
+from keras_adasgd.common import keras_private, vectors, written_rate
 from keras_adasgd.common.record import Record
 from keras_adasgd.common.status import Before, Status
 
@@ -56,6 +56,7 @@ class Rule:
         self._dtype = vectors.wide_dtype(variables)
         self._sampler = Sampler(variables, SIZE_PER_GUESS * status.settings.first_step_size)
         self.record = Record(status.optimizer, "rule", State(), self._dtype, migration.CELLS)
+        self._traced = backend.traced_if_eager(self._advance)
 
     def add_vectors(self, optimizer: keras.Optimizer) -> None:
         count = len(self._weights)
@@ -69,9 +70,15 @@ class Rule:
         self, gradients: dict[int, vectors.Part], norms: Tensor, before: Before, ready: Tensor
     ) -> tuple[Update, Rates]:
         """Take in the gradients if they are `ready`. They and their squared norms are by slot."""
+        # A scope would not see what a function of TensorFlow's assigns.
+        advance = self._traced if keras_private.open_scope() is None else self._advance
+        return advance(self._observation(gradients, norms), backend.total(norms), before, ready)
+
+    def _advance(
+        self, seen: Observation, squared_norm: Tensor, before: Before, ready: Tensor
+    ) -> tuple[Update, Rates]:
         status, sampler, settings = self._status, self._sampler, self._status.settings
         state = self.record.parsed(iter(self.record.cells()))
-        squared_norm = backend.total(norms)
         # If a new run has gradients of another scale, its first batch only clears the moments.
         lowest, highest = (factor * state.squared_gradient_norm for factor in SAME_SCALE)
         other_scale = (squared_norm < lowest) | (squared_norm > highest)
@@ -82,7 +89,6 @@ class Rule:
         length, position, count, age = (backend.cast(n, self._dtype) for n in counts)
 
         old = Tensors._make(map(backend.snapshot, self._vectors))
-        seen = self._observation(gradients, norms)
         sizes, typical = map(once, sampler.sizes(seen.weights))
         is_first = before.restart | (state.typical_size == 0)  # As after a file of format 2.
         typical = step_size.size_of_run(state.typical_size, typical, is_first)

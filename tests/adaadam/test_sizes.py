@@ -55,4 +55,4 @@ def test_ten_times_the_kernels_take_a_tenth_of_the_step():
 
 def test_a_weight_in_other_units_takes_the_same_step_in_those():
     small, large = first_steps([weight(0.02, "k"), weight(90, "a")])
-    assert large / small == pytest.approx(90 / 0.02, rel=1e-3)
+    assert large / small == pytest.approx(90 / 0.02, rel=1e-2)

@@ -2,9 +2,8 @@
 
 import keras
 import pytest
-from keras_adasgd.step.engine import Engine
 
-from keras_adasgd import AdaAdam
+from keras_adasgd import AdaAdam, AdaSGD
 from tests.contract.tools import compiled, fit, network, regression
 from tests.support import BACKEND
 
@@ -16,8 +15,8 @@ pytestmark = pytest.mark.skipif(BACKEND != "tensorflow", reason="TensorFlow's gr
 def test_the_step_is_traced_once_and_no_batch_is_lost(
     monkeypatch, jit_compile, steps_per_execution
 ):
-    traces, step = [], Engine.step
-    monkeypatch.setattr(Engine, "step", lambda *args: traces.append(1) or step(*args))
+    traces, step = [], AdaAdam._step
+    monkeypatch.setattr(AdaAdam, "_step", lambda *args: traces.append(1) or step(*args))
     options = {"jit_compile": jit_compile, "steps_per_execution": steps_per_execution}
     model = compiled(network(), AdaAdam(), metrics=["mae"], **options)
     fit(model)
@@ -51,7 +50,7 @@ def test_on_a_cpu_branches_and_loops_stay_single_operations():
     import tensorflow as tf
     from tensorflow.python.eager import context
 
-    model = compiled(network(), AdaAdam())
+    model = compiled(network(), AdaSGD())
     with context.collect_graphs(optimized=True) as graphs:
         tf.function(model.train_step)(regression(16))
     kinds = {node.op for graph in graphs for node in graph.node}
@@ -59,7 +58,7 @@ def test_on_a_cpu_branches_and_loops_stay_single_operations():
     assert not kinds & {"Switch", "Merge"}
 
 
-def test_a_graph_calls_only_the_rules_that_repeat_and_an_eager_step_calls_them_all(monkeypatch):
+def test_only_an_eager_step_calls_traced_functions(monkeypatch):
     import tensorflow as tf
 
     weight, optimizer = keras.Variable(3.0), AdaAdam()
@@ -77,8 +76,8 @@ def test_a_graph_calls_only_the_rules_that_repeat_and_an_eager_step_calls_them_a
     eager = set(called)
     called.clear()
     tf.function(step).get_concrete_function()
-    assert set(called) < eager
-    assert len(set(called)) == 2  # `peak` and `paced`.
+    assert eager
+    assert not called
 
 
 def magnitude(x):

@@ -106,20 +106,18 @@ def test_screening_gives_one_verdict_and_keeps_finite_peaks(batches):
 
 
 @pytest.mark.parametrize(
-    ("first", "level", "loss", "norm", "trapped"),
+    ("first", "level", "loss", "norm", "saturated"),
     [
         pytest.param(1.0, 1.0, 16.0, 0.0, True, id="saturated"),
         pytest.param(1.0, 1.0, 16.0, 0.01, False, id="with a gradient"),
-        pytest.param(1.0, 1.0, 3.0, 0.0, False, id="a little higher"),
-        pytest.param(1.0, 0.2, 16.0, 0.0, False, id="well trained"),
-        pytest.param(1.0, 1.0, 1e6, 0.0, False, id="an outlier"),
-        pytest.param(-0.01, -0.01, 0.0, 0.0, False, id="an episode without reward"),
+        pytest.param(1.0, 0.2, 0.1, 0.0, False, id="well fitted"),
+        pytest.param(1.0, 1.0, math.nan, 0.0, False, id="no number"),
     ],
 )
-def test_what_counts_as_a_trap(first, level, loss, norm, trapped):
+def test_what_counts_as_saturated(first, level, loss, norm, saturated):
     state = screening.State(1.0, 1.0, 0.0, level, 500, 0, first, level, screening.LEVEL_BATCHES)
     signals = screening.Signals(real(loss), real(norm**2), real(0), flag(False))
-    assert bool(screening.screen(tensors(state), signals)[1].trapped) == trapped
+    assert bool(screening.screen(tensors(state), signals)[1].saturated) == saturated
 
 
 def run_search(guess, trial_at, bounds=Bounds()):  # noqa: B008

@@ -45,6 +45,8 @@ def fit(model, *data, **options):
 
 
 def pinned(optimizer_class, rate=0.01, **options):
+    if optimizer_class.__name__ != "AdaSGD":  # Their momentum depends on knowing the run's end.
+        options.setdefault("total_steps", 1000)
     return optimizer_class(min_learning_rate=rate, max_learning_rate=rate, **options)
 
 
