@@ -21,7 +21,7 @@ SAMPLE = 4 * BLOCKS
 SHORTEST_AXIS = 8
 # A scalar's size is this share of its magnitude.
 SCALAR_SHARE = 0.1
-# A kernel's size is at least this share of the typical one.
+# A kernel's size is at least this share of the typical one, and its square of 1/√inputs.
 KERNEL_FLOOR = 0.1
 # Keras's names for weights that act on a layer's output. Their values say nothing of its scale.
 FOLLOWERS = ("bias", "beta", "gamma")
@@ -86,6 +86,7 @@ class Sampler:
         magnitude = where(self._is_small_kernel, root_mean_square(sample), SCALAR_SHARE * smallest)
         is_zero = smallest == math.inf
         own = where(is_zero, self._if_zero, where(spread < math.inf, spread, magnitude))
+        own = where(self.is_kernel, backend.maximum(own, KERNEL_FLOOR**2 * self._if_zero), own)
 
         ranked, count = backend.sorted_at(own, self._typical), self._typical.shape[0]
         typical = backend.sqrt(ranked[(count - 1) // 2]) * backend.sqrt(ranked[count // 2])

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -123,19 +124,16 @@ def concatenate(tensors: Sequence[Tensor]) -> Tensor:
 def places(flat: np.ndarray, variable: Variable) -> Any:
     """Indices into the flattened variable, in the form that `gathered` takes."""
     shape = [max(side, 1) for side in variable.shape] or [1]
-    return np.stack(np.unravel_index(flat, shape), 1)
+    return np.stack(np.unravel_index(flat, shape), 1), flat, math.prod(shape[1:])
 
 
 def gathered(tensor: Tensor | Rows, places: Any) -> Tensor:
     """The entries at these places, without a copy of the others on any device."""
+    indices, flat, width = places
     if not isinstance(tensor, Rows):
-        return tf.gather_nd(tensor if tensor.shape.rank else tensor[None], places)
-    shape = tensor.values.shape[1:]
-    columns = (
-        np.ravel_multi_index(tuple(places[:, 1:].T), shape) if shape.rank else 0 * places[:, 0]
-    )
-    values = tf.gather(tf.reshape(tensor.values, (-1, shape.num_elements())), columns, axis=1)
-    hits = tf.cast(tensor.indices, tf.int64)[:, None] == places[:, 0]
+        return tf.gather_nd(tensor if tensor.shape.rank else tensor[None], indices)
+    values = tf.gather(tf.reshape(tensor.values, (-1, width)), flat % width, axis=1)
+    hits = tf.cast(tensor.indices, tf.int64)[:, None] == flat // width
     return tf.reduce_sum(where(hits, values, 0), 0)
 
 

@@ -45,7 +45,10 @@ def test_reduce_on_plateau_lasts_as_a_multiplier(optimizer_class):
 def test_a_scheduled_rate_is_the_one_used_next(optimizer_class):
     runs = []
     for optimizer in (optimizer_class(), stock(optimizer_class)):
-        model = compiled(network(), optimizer)
+        keras.utils.set_random_seed(0)
+        # With one tensor, the written rate is that of every weight.
+        model = keras.Sequential([keras.Input((4,)), keras.layers.Dense(2, use_bias=False)])
+        compiled(model, optimizer)
         schedule = callbacks.LearningRateScheduler(lambda epoch: [0.04, 0.0, 0.02, 0.01][epoch])
         fit(model, epochs=4, batch_size=64, callbacks=[schedule])
         runs.append(model.get_weights())

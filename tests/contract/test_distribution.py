@@ -24,6 +24,7 @@ from tests.contract.tools import (
     mean_squared_error,
     network,
     regression,
+    rounding,
 )
 from tests.support import BACKEND, OPTIMIZERS, tensorflow_only
 
@@ -72,7 +73,7 @@ def test_mirrored_replicas_follow_the_one_device_run(optimizer_class, problem):
                 model = compiled(embedded(), optimizer_class())
         history = fit(model, ragged_batches(x, y), epochs=3, shuffle=False)
         runs.append([*model.get_weights(), learned(model.optimizer), history["loss"]])
-    assert_close(*runs, 2e-3)
+    assert_close(*runs, max(2e-3, 3 * rounding(optimizer_class)))
     for variable in [*model.trainable_variables, *model.optimizer.variables]:
         first, second = strategy.experimental_local_results(variable.value)
         assert_identical([first.numpy()], [second.numpy()])

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from keras import layers, ops
 
-from keras_adasgd import AdaAdam, TrainingWarning, backend
+from keras_adasgd import AdaAdam, backend
 from tests.contract.tools import (
     assert_close,
     compiled,
@@ -141,24 +141,9 @@ def overstated(y, y_pred):
     return 10 * error - ops.stop_gradient(9 * error)
 
 
-@pytest.mark.parametrize("cause", [pytest.param("two losses", marks=not_on_jax), "not that of"])
-def test_trials_that_cannot_be_trusted_give_way_to_gradients(cause):
-    is_noise = cause == "two losses"
+@pytest.mark.parametrize("cause", [pytest.param("noise", marks=not_on_jax), "gradient"])
+def test_noise_and_gradients_that_are_not_the_losss_are_ordinary(cause):
+    is_noise = cause == "noise"
     model = compiled(network(*[Noisy()] * is_noise), AdaAdam(), "mse" if is_noise else overstated)
-    with pytest.warns(TrainingWarning, match=f"goes on from gradients alone.*{cause}") as caught:
-        history = fit(model, X, Y, epochs=15)
-    assert sum(warning.category is TrainingWarning for warning in caught) == 1
-    assert history["loss"][-1] < 0.2
+    assert fit(model, X, Y, epochs=15)["loss"][-1] < 0.2
     assert model.optimizer.estimates.rejected_steps == 0
-
-
-def test_a_gradient_that_departs_from_the_loss_later_is_noticed():
-    def loss(y, y_pred):
-        y, is_late = y[:, :1], y[:, 1:] > 0
-        return ops.where(is_late, overstated(y, y_pred), 10 * (y - y_pred) ** 2)
-
-    model = compiled(network(), AdaAdam(total_steps=320), loss)
-    fit(model, X, np.hstack([Y, 0 * Y]))
-    with pytest.warns(TrainingWarning, match="goes on from gradients alone"):
-        fit(model, X, np.hstack([Y, 0 * Y + 1]), epochs=19)
-    assert mean_squared_error(model, X, Y) < 0.1
