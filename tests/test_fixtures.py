@@ -89,7 +89,7 @@ def test_the_moments_bases_averages_and_accumulators_are_those_in_the_file(folde
     first = 9 + 2 * weights + bases
     of_keras = 2 * weights * optimizer.use_ema
     expected = saved[:first] + saved[first + weights :][:of_keras]
-    assert_identical(values(optimizer.variables[: first + of_keras]), expected)
+    assert_close(values(optimizer.variables[: first + of_keras]), expected, tolerance=0)
     assert all(value.any() for value in expected[9:])
 
 
