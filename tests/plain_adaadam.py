@@ -7,6 +7,7 @@ the package's, which `tests/adaadam/test_lockstep.py` checks against NumPy.
 import keras
 from keras import ops
 
+from keras_adasgd import backend
 from keras_adasgd.adaadam.damping import Damping
 from keras_adasgd.adaadam.moments import Moments, Update
 from keras_adasgd.adasoap.rotation import RotatedMoments
@@ -30,6 +31,10 @@ class PlainAdaAdam(keras.optimizers.Optimizer):
         self.damping = Damping(self, variables, chosen)
 
     def _backend_update_step(self, grads, trainable_variables, learning_rate):
+        with backend.without_gradients():
+            self.step(grads, trainable_variables, learning_rate)
+
+    def step(self, grads, trainable_variables, learning_rate):
         slots = map(self._get_variable_index, trainable_variables)
         given = dict(zip(slots, map(dense, grads, trainable_variables), strict=True))
         count = len(self.moments.weights)

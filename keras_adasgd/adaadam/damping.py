@@ -41,9 +41,10 @@ class Damping:
                 self._directions[slot] = optimizer.add_variable(
                     (shape[0], 1), dtype=self._dtype, name=f"leading_direction_{slot}"
                 )
-        others = np.array([rows - 1 for rows, _ in self._shapes.values()], self._dtype)
-        self._others = backend.kept(others, backend.read(variables[0]))
-        self._slots = backend.kept(np.array([*self._shapes], "int32"), backend.read(variables[0]))
+        if self._shapes:
+            others = np.array([rows - 1 for rows, _ in self._shapes.values()], self._dtype)
+            self._others = backend.kept(others, backend.read(variables[0]))
+            self._slots = backend.kept(np.array([*self._shapes], "int32"), self._others)
 
     def damped(
         self, gradients: dict[int, vectors.Part], squared_norms: Tensor, learns: Tensor

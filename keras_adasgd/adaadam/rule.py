@@ -54,7 +54,8 @@ class Rule:
     def __init__(self, status: Status, variables: Sequence[Variable]) -> None:
         self._status, self._weights = status, list(variables)
         self._dtype = vectors.wide_dtype(variables)
-        self._sampler = Sampler(variables, SIZE_PER_GUESS * status.settings.first_step_size)
+        if variables:  # A frozen model builds its optimizer too, but takes no step.
+            self._sampler = Sampler(variables, SIZE_PER_GUESS * status.settings.first_step_size)
         self.record = Record(status.optimizer, "rule", State(), self._dtype, migration.CELLS)
         self._traced = backend.traced_if_eager(self._advance)
 
@@ -94,7 +95,7 @@ class Rule:
         typical = step_size.size_of_run(state.typical_size, typical, is_first)
         tensors = step_size.started(old, is_first, seen, sizes)
         peak, multiples = step_size.peak(tensors, sampler, typical)
-        tensors = step_size.observed(tensors, sampler, seen, count, length)
+        tensors = step_size.observed(tensors, sampler, seen, count, age, length)
         next_peak, _ = step_size.peak(tensors, sampler, typical)
         peak *= step_size.brevity(count, length)
         next_peak *= step_size.brevity(count + 1, length)

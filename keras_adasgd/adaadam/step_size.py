@@ -114,9 +114,14 @@ def started(tensors: Tensors, is_first: Tensor, seen: Observation, sizes: Tensor
 
 
 def observed(
-    tensors: Tensors, sampler: Sampler, seen: Observation, count: Tensor, length: Tensor
+    tensors: Tensors,
+    sampler: Sampler,
+    seen: Observation,
+    count: Tensor,
+    age: Tensor,
+    length: Tensor,
 ) -> Tensors:
-    """Take in the run's `count`-th gradient."""
+    """Take in the run's `count`-th gradient, which is the `age`-th in v."""
     weight = LEAST_FIRST_WEIGHT
     mean_squares = tensors.mean_squares + weight * (seen.mean_squares - tensors.mean_squares)
     weight = backend.maximum(1 / count, weight)
@@ -128,7 +133,7 @@ def observed(
     norms = backend.sqrt(mean_squares) * distances
     cosines = where(norms > 0, backend.row_means(seen.gradients * way_back) / norms, 0)
     cosines = OWN_SHARE * cosines + (1 - OWN_SHARE) * backend.total(sampler.mean_weights * cosines)
-    gains = backend.exp(tensors.log_gains + GAIN_RATE / backend.sqrt(count) * cosines)
+    gains = backend.exp(tensors.log_gains + GAIN_RATE / backend.sqrt(age) * cosines)
     unit = outgrown(distances, tensors.sizes)
     gains = backend.minimum(gains, unit * gain_limit(count, length))
     gains = backend.maximum(gains, unit * LEAST_GAIN)

@@ -1,7 +1,7 @@
 """Keeps state in optimizer variables: slots, and records of scalars in a layout that can grow."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import keras
 
@@ -60,7 +60,7 @@ class Record(Generic[Fields]):
         counts = [i for i, kind in enumerate(self._kinds) if kind is not float]
         for suffix, indices, cell_dtype in (("reals", reals, dtype), ("counts", counts, "int")):
             if indices:
-                names = self._type._fields
+                names = cast(NamedTuple, initial)._fields
                 places = {i: cells[names[i]] if cells else n for n, i in enumerate(indices)}
                 initializer = _Cells(_padded(initial, places))
                 variable = optimizer.add_variable(

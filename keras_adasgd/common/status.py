@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import keras
 import numpy as np
@@ -24,7 +24,7 @@ from keras_adasgd.common.batch import Batch
 from keras_adasgd.common.estimates import Estimates
 from keras_adasgd.common.record import Record
 
-Scaler = keras.optimizers.LossScaleOptimizer | None
+Scaler: TypeAlias = keras.optimizers.LossScaleOptimizer | None
 # The warnings that only one optimizer has, as `diagnosis.findings` gives the others.
 Findings = Callable[[counters.State], Iterable[tuple[str, str]]]
 
@@ -93,8 +93,8 @@ class Status:
         ]
 
     def screen(self, inputs: Iterator[Tensor], scaler: Scaler, *, has_momentum: bool) -> Before:
-        records = self.run, self.counters, self._screening, self._written
-        progress, counts, peaks, written = (record.parsed(inputs) for record in records)
+        progress, counts = self.run.parsed(inputs), self.counters.parsed(inputs)
+        peaks, written = self._screening.parsed(inputs), self._written.parsed(inputs)
         rate, batches, loss, squared_norm, statistics_change, weightless = inputs
         empty = squared_norm == 0
         if has_momentum:  # Once there is some, it moves on without a gradient.

@@ -93,8 +93,13 @@ def test_bootstrapped_targets_do_not_run_away():
 
 
 def test_q_learning_on_a_grid_finds_the_values():
-    """Both end near 1e-5 of the values' squares, where the seed decides between them."""
-    assert loss(lambda: awkward.grid_world(4, -1, 10, 32, 32), AdaAdam) < 0.002
+    """The seed moves either error by a factor of a hundred, so this takes two."""
+    job = functools.partial(awkward.grid_world, 5, -1, 10, 64, 64)
+    ours, adams = (
+        sum(loss(job, optimizer, seed) for seed in range(2))
+        for optimizer in (AdaAdam, keras.optimizers.Adam)
+    )
+    assert ours < 1.1 * adams
 
 
 @pytest.mark.skipif(BACKEND != "jax", reason="the script is written in JAX")

@@ -133,11 +133,13 @@ def test_a_run_of_unknown_length_trains_well(bench):
     assert bench.train(X, CURVED, bench.SQUARED, 400, known=False)[0] < 0.02
 
 
-def test_a_thousand_epochs_with_early_stopping_train_well():
-    x, y = regression(1024)
-    model = compiled(network(), AdaAdam())
-    stop = keras.callbacks.EarlyStopping(
-        "loss", min_delta=0.005, patience=3, restore_best_weights=True
-    )
-    fit(model, x, y, epochs=1000, callbacks=[stop])
-    assert mean_squared_error(model, *regression(4096, seed=1)) < 0.04  # The noise alone is 0.01.
+def test_a_thousand_epochs_with_early_stopping_end_below_adam():
+    def error(optimizer):
+        model = compiled(network(), optimizer)
+        stop = keras.callbacks.EarlyStopping(
+            "loss", min_delta=0.005, patience=3, restore_best_weights=True
+        )
+        fit(model, *regression(1024), epochs=1000, callbacks=[stop])
+        return mean_squared_error(model, *regression(4096, seed=1))
+
+    assert error(AdaAdam()) < error(keras.optimizers.Adam())

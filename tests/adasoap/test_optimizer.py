@@ -35,7 +35,9 @@ def test_correlated_columns_of_unlike_scales_are_fitted_far_better_than_by_adaad
 def test_without_a_final_decay_the_steps_shrink_with_the_gradients():
     """A memory of 20 steps would keep them at full length, and the loss at their noise."""
     weight = keras.Variable(np.zeros((2, 2), "float32"))
-    step = compiled_step(pinned(AdaSOAP, total_steps=None), [weight], lambda slope: keras.ops.sum(slope * weight))
+    step = compiled_step(
+        pinned(AdaSOAP, total_steps=None), [weight], lambda slope: keras.ops.sum(slope * weight)
+    )
     lengths = []
     for size in [1] * 200 + [0.01] * 200:
         before = weight.numpy().copy()

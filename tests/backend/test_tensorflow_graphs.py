@@ -54,7 +54,7 @@ def test_on_a_cpu_branches_and_loops_stay_single_operations():
     with context.collect_graphs(optimized=True) as graphs:
         tf.function(model.train_step)(regression(16))
     kinds = {node.op for graph in graphs for node in graph.node}
-    assert "While" in kinds
+    assert kinds & {"While", "StatelessWhile"}
     assert not kinds & {"Switch", "Merge"}
 
 
