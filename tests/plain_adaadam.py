@@ -8,8 +8,10 @@ import keras
 from keras import ops
 
 from keras_adasgd import backend
+from keras_adasgd.adaadam import step_size
 from keras_adasgd.adaadam.damping import Damping
 from keras_adasgd.adaadam.moments import Moments, Update
+from keras_adasgd.adaadam.sizes import Sampler
 from keras_adasgd.adasoap.rotation import RotatedMoments
 
 
@@ -41,12 +43,16 @@ class PlainAdaAdam(keras.optimizers.Optimizer):
         norms = ops.stack([ops.sum(given.get(slot, 0.0) ** 2) for slot in range(count)])
         age = 1 * self.iterations
         k, stepped = ops.cast(age + 1, "float32"), age >= 0
+        # ε matters only on the first step, when these are the run's sizes and mean squares.
+        sampler = Sampler(self.moments.weights, 0.1)
+        sizes, _ = sampler.sizes(sampler.sample(list(map(backend.read, self.moments.weights))))
+        tensors = step_size.Tensors(None, sizes, None, norms / sampler.entries, None)
         update = Update(
             stepped,
             first_weight=k**-0.5,
             second_weight=k**-0.8,
             step_sizes=[ops.convert_to_tensor(learning_rate)] * count,
-            epsilons=[1e-7 * ops.sqrt(ops.sum(norms)) + 1e-18] * count,
+            epsilons=backend.unstack(step_size.epsilons(tensors, sampler)),
             age=age,
             length=0 * k,
             squared_norm=ops.sum(norms),
