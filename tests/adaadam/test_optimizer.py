@@ -40,7 +40,7 @@ def test_a_saturated_output_moves_no_weight_further_than_the_bound_allows(kind):
     w = keras.Variable([[15.0], [15.0]])
 
     def loss(sign):
-        return -ops.log(ops.clip(ops.sigmoid(sign * (ops.sum(w) - 30 * (sign > 0))), 1e-7, 1))
+        return -ops.log(ops.clip(ops.sigmoid(sign * (ops.sum(w) - 15 * (sign + 1))), 1e-7, 1))
 
     step = compiled_step(kind(max_learning_rate=1e-4), [w], loss)
     for sign in [1] * 110 + [-1] * 40:
