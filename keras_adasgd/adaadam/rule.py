@@ -112,7 +112,8 @@ class Rule:
 
         own = scheduled(peak, count, position)
         rate = status.step_size(before, own)
-        first, second = step_size.moment_weights(count, age, length, settings.smoothing_exponent)
+        settles = (length > 0) & ~before.run.rivalled
+        first, second = step_size.moment_weights(count, age, settles, settings.smoothing_exponent)
         mean = (1 - second) * state.squared_gradient_norm + second * squared_norm
         new_state = State(mean, typical, where(clears, 0, state.age + 1), steps, unwarmed)
         self.record.write(new_state, only_if=ready)

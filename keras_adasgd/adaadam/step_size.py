@@ -31,6 +31,7 @@ WARM_UP_SHARE = 0.1
 # Where the weights of a new gradient in the moments stop falling: Adam's 1 − β₁ and 1 − β₂.
 LEAST_FIRST_WEIGHT, LEAST_SECOND_WEIGHT = 0.05, 0.001
 # With no decay to still it, an oscillation must die out by itself. So there is less momentum.
+# So there is in a game, where a step that lags drives the players apart.
 LEAST_FIRST_WEIGHT_WITHOUT_END = 0.5
 # ε is a share of the gradients' root mean square, so that the loss's scale does not matter.
 RELATIVE_EPSILON = 1e-6
@@ -55,15 +56,16 @@ class Tensors(NamedTuple):
 
 
 def moment_weights(
-    count: Tensor, age: Tensor, length: Tensor, smoothing_exponent: float
+    count: Tensor, age: Tensor, settles: Tensor, smoothing_exponent: float
 ) -> tuple[Tensor, Tensor]:
     """The weights in m and in v of the run's `count`-th gradient, which is the `age`-th in v.
 
-    The first gradient has all the weight, so there is no bias to correct.
+    The first gradient has all the weight, so there is no bias to correct. A run `settles` if it has
+    a final decay and is no game.
     """
     first = count**-0.5
     first = where(
-        length > 0,
+        settles,
         backend.maximum(first, LEAST_FIRST_WEIGHT),
         backend.maximum(first, LEAST_FIRST_WEIGHT_WITHOUT_END),
     )

@@ -17,6 +17,7 @@ class State(NamedTuple):
     restart: Tensor = True  # The next usable batch starts the estimates anew.
     local: Tensor = False  # The last step was in the local phase.
     pooled: Tensor = 0  # The batches whose gradients are accumulated for the next update.
+    rivalled: Tensor = False  # The model holds another optimizer, as the two players of a GAN do.
 
 
 @dataclass(frozen=True)

@@ -147,6 +147,9 @@ class Status:
 
     # On the host, between steps.
 
+    def begin_fit(self, *, rivalled: bool) -> None:
+        self.run.write_on_host(self.run.read_on_host()._replace(rivalled=rivalled))
+
     def begin_epoch(self, position: int, length: int, *, first_of_fit: bool) -> None:
         """`fit` puts the next batch at this position of a run of this length (0: unknown)."""
         size, state = self.optimizer.gradient_accumulation_steps or 1, self.run.read_on_host()

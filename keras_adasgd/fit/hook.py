@@ -33,9 +33,13 @@ def _fit(stock: Method, model: keras.Model, *args: Any, **kwargs: Any) -> Any:
     call = inspect.signature(stock).bind(model, *args, **kwargs)
     call.apply_defaults()
     given = call.arguments
+    statuses = statuses_of(model)
+    # The parts of a `MultiOptimizer` share one loss, and take Keras's own training step.
+    has_own_step = type(model).train_step is not keras.Model.train_step
+    for status in statuses:
+        status.begin_fit(rivalled=has_own_step and len(statuses) > 1)
     added: list[keras.callbacks.Callback] = [
-        RunLength(status, given["epochs"], given["steps_per_epoch"])
-        for status in statuses_of(model)
+        RunLength(status, given["epochs"], given["steps_per_epoch"]) for status in statuses
     ]
     safekeeping = Safekeeping()
     if backend.NAME == "jax":
