@@ -12,16 +12,16 @@ from keras_adasgd.adaadam import damping, sizes, step_size
 Setting = dict[str, float]
 
 _MODULES = {
-    step_size: """RATE GAIN_RATE OWN_SHARE LEAST_GAIN MOST_GAIN WARM_UP_SHARE
+    step_size: """RATE GAIN_RATE OWN_SHARE MOST_GAIN WARM_UP_SHARE
         RAMP SHORTEST_RUN LONGEST_RUN NORMALIZED_DEPTH
         LEAST_FIRST_WEIGHT LEAST_FIRST_WEIGHT_WITHOUT_END""",
     sizes: "SCALAR_SHARE KERNEL_FLOOR",
-    damping: "WEIGHT",
+    damping: "WEIGHT FLOOR",
 }
 # The empirical constants, each with its module.
 CONSTANTS = {name: module for module, names in _MODULES.items() for name in names.split()}
 # Mechanisms that no value of a constant turns off. 1 is on, and 0 is off.
-SWITCHES = "depth", "length", "own_sizes", "outgrowing", "decay", "damping"
+SWITCHES = "depth", "length", "own_sizes", "outgrowing", "falling", "decay"
 DEFAULTS: Setting = {name: getattr(module, name) for name, module in CONSTANTS.items()}
 DEFAULTS |= dict.fromkeys(SWITCHES, 1.0)
 # Without the terms for them, every network and every run count as so large.
@@ -34,13 +34,14 @@ ABLATIONS: dict[str, Setting] = {
     "One size for all tensors": {"own_sizes": 0},
     "No floor under a kernel's size": {"KERNEL_FLOOR": 0},
     "No gain": {"GAIN_RATE": 0},
-    "The gain cannot fall below 1": {"LEAST_GAIN": 1},
-    "The gain has no upper limit": {"MOST_GAIN": 1e6},
+    "The gain cannot fall below 1": {"falling": 0},
+    "The gain has no limits": {"MOST_GAIN": 1e6},
     "The limit is there from the start": {"RAMP": 1e-6},
     "The limit ignores the distance moved": {"outgrowing": 0},
     "One gain for all tensors": {"OWN_SHARE": 0},
     "Each gain on its own": {"OWN_SHARE": 1},
-    "No damping": {"damping": 0},
+    "No damping": {"FLOOR": 1},
+    "No floor under the damping": {"FLOOR": 0.01},
     "No warm-up": {"WARM_UP_SHARE": 1e-6},
     "No decay": {"decay": 0},
     "The same momentum without an end": {
@@ -78,7 +79,7 @@ def applied(values: Mapping[str, Any]) -> Iterator[None]:
         switched("brevity", "length", USUAL_STEPS**-0.5),
         switched("outgrown", "outgrowing", 1),
         switched("decay", "decay", 1),
-        (damping, "FLOOR", jnp.where(values["damping"], damping.FLOOR, 1)),
+        switched("least_gain", "falling", 1),
     ]
     with contextlib.ExitStack() as stack:
         for owner, name, value in replaced:

@@ -1,4 +1,4 @@
-"""Shrinks the leading direction of each kernel's gradient to the level of the others.
+"""Shrinks the leading direction of each kernel's gradient towards the level of the others.
 
 A layer's inputs share a large mean, so one direction on the input side carries most of the gradient
 G. A step along it shifts the layer's output for all examples at once, which kills units and limits
@@ -20,8 +20,8 @@ from keras_adasgd.backend import Tensor, Variable, where
 from keras_adasgd.common import vectors
 
 WEIGHT = 0.1
-# The direction keeps at least this share of its length, for a gradient that has no other.
-FLOOR = 0.01
+# The direction keeps at least this share of its length. Behind unscaled inputs it is the signal.
+FLOOR = 0.25
 START = 1e-3
 # A gradient with a smaller squared norm has no direction that float32 can resolve.
 TINY = 1e-30

@@ -24,7 +24,8 @@ LEAST_RADIAL_SHARE = 0.01
 GAIN_RATE = 1.5
 # That cosine is the tensor's own by this share, and else the mean of the kernels'.
 OWN_SHARE = 0.5
-LEAST_GAIN, MOST_GAIN = 0.2, 6.0
+# A gain stays within this factor of 1.
+MOST_GAIN = 6.0
 # The limit on the gain rises from 1 to MOST_GAIN over so many warm-ups.
 RAMP = 2.0
 WARM_UP_SHARE = 0.1
@@ -138,7 +139,7 @@ def observed(
     gains = backend.exp(tensors.log_gains + GAIN_RATE / backend.sqrt(age) * cosines)
     unit = outgrown(distances, tensors.sizes)
     gains = backend.minimum(gains, unit * gain_limit(count, length))
-    gains = backend.maximum(gains, unit * LEAST_GAIN)
+    gains = backend.maximum(gains, unit * least_gain())
     return Tensors(tensors.start, tensors.sizes, backend.log(gains), mean_squares, shares)
 
 
@@ -152,6 +153,10 @@ def depth(tensors: Tensors, sampler: Sampler) -> Tensor:
 def gain_limit(count: Tensor, length: Tensor) -> Tensor:
     """It starts at 1, since every early gradient points on, and none shows what is to come."""
     return MOST_GAIN ** warm_up(count / RAMP, length)
+
+
+def least_gain() -> float:
+    return 1 / MOST_GAIN
 
 
 def outgrown(distances: Tensor, sizes: Tensor) -> Tensor:

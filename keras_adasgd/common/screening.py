@@ -80,9 +80,9 @@ def screen(state: State, signals: Signals) -> tuple[State, Verdict]:
     first_was_outlier = (state.batches == 1) & exceeds(state.gradient_peak, gradient)
     new_scale = backend.computed_once(usable & (huge | first_was_outlier))
 
-    plausible = (gradient < RECURRENCE_FACTOR * state.gradient_peak) & (
-        jump <= RECURRENCE_FACTOR * usual_jump
-    )
+    # Batches of one class have a loss that falls smoothly to 0, so its jumps give no scale.
+    likely_jump = RECURRENCE_FACTOR * backend.maximum(usual_jump, abs(state.first_level))
+    plausible = (gradient < RECURRENCE_FACTOR * state.gradient_peak) & (jump <= likely_jump)
     heeded = usable | (outlier & plausible & ~shifts)
 
     def peak(old: Tensor, size: Tensor) -> Tensor:

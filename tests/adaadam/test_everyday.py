@@ -72,7 +72,6 @@ def test_it_ends_about_as_well_as_adam_or_better(job):
     assert loss(JOBS[job], AdaAdam) < 1.25 * loss(JOBS[job], keras.optimizers.Adam)
 
 
-@pytest.mark.xfail(strict=True, reason="damping does harm here: see Limits in docs/adaadam.md")
 def test_it_ends_about_as_well_as_adam_behind_raw_pixels():
     def job():
         return raw_pixels(*relus(128, 64))
