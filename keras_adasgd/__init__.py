@@ -6,11 +6,16 @@ The names in `__all__` are the public interface. Modules below the package are n
 from keras_adasgd.adaadam.optimizer import AdaAdam
 from keras_adasgd.adasgd.optimizer import AdaSGD
 from keras_adasgd.adasoap.optimizer import AdaSOAP
+from keras_adasgd.common import keras_private as _keras_private
 from keras_adasgd.common.diagnosis import TrainingWarning
 from keras_adasgd.fit import hook as _hook
 from keras_adasgd.fit.mixin import AdaSGDMixin
 from keras_adasgd.fit.monitor import Monitor
 
 __all__ = ["AdaAdam", "AdaSGD", "AdaSGDMixin", "AdaSOAP", "Monitor", "TrainingWarning"]
+__version__ = "0.1.0"
 
 _hook.install()
+for _kind in (AdaAdam, AdaSGD, AdaSOAP):
+    for _name in (_kind.__name__, _kind.__name__.lower()):
+        _keras_private.add_optimizer_name(_name, _kind)

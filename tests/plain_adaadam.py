@@ -53,6 +53,7 @@ class PlainAdaAdam(keras.optimizers.Optimizer):
             second_weight=k**-0.8,
             step_sizes=[ops.convert_to_tensor(learning_rate)] * count,
             epsilons=backend.unstack(step_size.epsilons(tensors, sampler)),
+            bias=None,
             age=age,
             length=0 * k,
             squared_norm=ops.sum(norms),
@@ -63,4 +64,4 @@ class PlainAdaAdam(keras.optimizers.Optimizer):
 
 class PlainAdaSOAP(PlainAdaAdam):
     def make_moments(self, variables):
-        return RotatedMoments(self, variables, 256, 20)
+        return RotatedMoments(self, variables, 256, 20, forgets=True)

@@ -19,6 +19,10 @@ def to_numpy(value):
     return np.asarray(value.detach() if BACKEND == "torch" else value).copy()
 
 
+def variable(values):
+    return keras.Variable(np.asarray(values, "float32"))
+
+
 def compiled_step(optimizer, variables, loss_of):
     """A fast function that takes a batch's arrays, steps on `loss_of(*batch)` and returns it."""
     optimizer.build(variables)

@@ -54,3 +54,8 @@ def test_recurrent_states_and_metrics_can_be_told_from_statistics():
     layer(np.zeros((1, 3, 1), "float32"))
     assert all(map(keras_private.is_recurrent_state, layer.states))
     assert {variable.aggregation for variable in keras.metrics.Mean().variables} == {"sum"}
+
+
+def test_optimizers_are_found_by_name_in_one_dictionary():
+    keras_private.add_optimizer_name("plain_descent", keras.optimizers.SGD)
+    assert type(keras.optimizers.get("plain_descent")) is keras.optimizers.SGD

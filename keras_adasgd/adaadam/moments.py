@@ -18,6 +18,7 @@ class Update(NamedTuple):
         first_weight: The new gradient's in the mean m, which is Adam's 1 − β₁.
         second_weight: The same in the mean square v.
         step_sizes: One for each slot, like `epsilons`.
+        bias: For AMSGrad, the share of v that Keras's Adam would have gathered by now. Else None.
         age: The gradients in v before this one.
         length: The run's, or 0 if it is unknown.
         squared_norm: The whole gradient's.
@@ -28,6 +29,7 @@ class Update(NamedTuple):
     second_weight: Tensor
     step_sizes: Sequence[Tensor]
     epsilons: Sequence[Tensor]
+    bias: Tensor | None
     age: Tensor
     length: Tensor
     squared_norm: Tensor
@@ -38,6 +40,11 @@ class Moments:
         self.weights = list(variables)
         self.means = [add_slot(optimizer, variable, "mean") for variable in variables]
         self.mean_squares = [add_slot(optimizer, variable, "mean_square") for variable in variables]
+        self._maxima: list[Variable] = []
+
+    def add_maxima(self, optimizer: keras.Optimizer) -> None:
+        """From now on, divide by the highest that v has been, as AMSGrad does."""
+        self._maxima = [add_slot(optimizer, weight, "highest_square") for weight in self.weights]
 
     def add_later_state(self, optimizer: keras.Optimizer) -> None:
         """Make any variables that files of formats 1 and 2 lack."""
@@ -73,7 +80,11 @@ class Moments:
                 update.step_sizes[slot],
                 update.epsilons[slot],
             )
-            if kernel and vectors.dtype_of(weight) == vectors.dtype_of(step_size):
+            if (
+                kernel
+                and not self._maxima
+                and vectors.dtype_of(weight) == vectors.dtype_of(step_size)
+            ):
                 # All rows of a table move, so the kernel is faster even for a sparse gradient.
                 dense = vectors.dense(gradient, backend.read(weight))
                 slots = self.means[slot], self.mean_squares[slot]
@@ -82,6 +93,14 @@ class Moments:
                 mean, square = self.take_in(
                     slot, gradient, update.first_weight, update.second_weight
                 )
+                if self._maxima:
+                    square = self._highest(slot, square, update)
                 self.move(slot, vectors.over_root(mean, square, epsilon), step_size)
         if kernel and fused:
             kernel(fused, update.first_weight, update.second_weight)
+
+    def _highest(self, slot: int, square: Tensor, update: Update) -> Tensor:
+        earlier, bias = backend.read(self._maxima[slot]), backend.cast(update.bias, square.dtype)
+        highest = backend.maximum(backend.where(update.age > 0, earlier, 0), bias * square)
+        self._maxima[slot].assign(backend.where(update.stepped, highest, earlier))
+        return highest / bias

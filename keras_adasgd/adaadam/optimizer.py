@@ -1,5 +1,6 @@
 """Adam that finds its own step size."""
 
+import dataclasses
 import functools
 import warnings
 from collections.abc import Sequence
@@ -10,13 +11,14 @@ import numpy as np
 
 from keras_adasgd import backend
 from keras_adasgd.adaadam import accumulation, migration
+from keras_adasgd.adaadam.adam_arguments import AdamArguments
 from keras_adasgd.adaadam.damping import Damping
 from keras_adasgd.adaadam.moments import Moments
 from keras_adasgd.adaadam.rule import Rule
 from keras_adasgd.backend import Tensor, Variable, where
 from keras_adasgd.common import counters, keras_private, options, run, vectors
 from keras_adasgd.common.batch import Batch
-from keras_adasgd.common.optimizer import AdaptiveOptimizer
+from keras_adasgd.common.optimizer import AdaptiveOptimizer, LearningRate
 from keras_adasgd.common.status import Scaler
 
 
@@ -36,8 +38,13 @@ class AdaAdam(AdaptiveOptimizer):
     ```
 
     Args:
-        learning_rate: Only a guess. It matters only where all weights are zero, which then count
-            as 100 times it in size. Defaults to 0.001.
+        learning_rate: A number is only a guess. It matters only where all weights are zero, which
+            then count as 100 times it in size. The shape of a `LearningRateSchedule` replaces the
+            warm-up and the decay, and its height is a guess too. Defaults to 0.001.
+        beta_1: As in Keras's `Adam`, like the next two. Defaults to None, which rises to 0.95.
+        beta_2: Defaults to None, which rises to 0.999.
+        epsilon: Defaults to None, a millionth of the gradients' root mean square.
+        amsgrad: Divide by the highest that the mean square has been. Defaults to False.
         smoothing_exponent: The k-th squared gradient has the weight k^−η in its mean, and at least
             0.001. This is η, in [0.5, 1). Defaults to 0.8.
         shrink_factor: It belongs to `AdaSGD`'s line search. Any value but the default of 0.5 has
@@ -52,9 +59,15 @@ class AdaAdam(AdaptiveOptimizer):
             as in `AdamW`.
     """
 
+    _default_guess = 0.001
+
     def __init__(
         self,
-        learning_rate: float = 0.001,
+        learning_rate: LearningRate = 0.001,
+        beta_1: float | None = None,
+        beta_2: float | None = None,
+        epsilon: float | None = None,
+        amsgrad: bool = False,
         *,
         smoothing_exponent: float = 0.8,
         shrink_factor: float = 0.5,
@@ -64,6 +77,12 @@ class AdaAdam(AdaptiveOptimizer):
         max_learning_rate: float | None = None,
         **kwargs: Any,
     ) -> None:
+        given = AdamArguments.checked(beta_1, beta_2, epsilon, amsgrad)
+        if beta_2 is not None and smoothing_exponent != 0.8:
+            raise ValueError(
+                "`beta_2` and `smoothing_exponent` both say how long squared gradients are "
+                "remembered. Leave one of them out."
+            )
         super().__init__(
             learning_rate=learning_rate,
             smoothing_exponent=smoothing_exponent,
@@ -74,6 +93,7 @@ class AdaAdam(AdaptiveOptimizer):
             max_learning_rate=max_learning_rate,
             **kwargs,
         )
+        self._given = given
         if shrink_factor != 0.5:
             warnings.warn(
                 f"`shrink_factor` has no effect on {type(self).__name__}, which has no line "
@@ -83,7 +103,7 @@ class AdaAdam(AdaptiveOptimizer):
 
     def _add_state(self, variables: Sequence[Variable]) -> None:
         self._status.build(vectors.wide_dtype(variables))
-        self._rule = Rule(self._status, variables)
+        self._rule = Rule(self._status, variables, self._given)
         self._moments = self._make_moments(variables)
         backend.end_checkpoint_positions(self)  # Earlier formats go on with other variables.
 
@@ -96,11 +116,16 @@ class AdaAdam(AdaptiveOptimizer):
         chosen = [not self._moments.whitens_inputs(slot) for slot in range(len(variables))]
         self._damping = Damping(self, variables, chosen)
         self._moments.add_later_state(self)
+        if self._given.amsgrad:
+            self._moments.add_maxima(self)
         backend.add_to_checkpoint(self, "later_state", self.variables[earlier:])
 
     def _migrated(self, saved: list[np.ndarray], first: int, later: int) -> list[np.ndarray]:
         fresh = [np.zeros(v.shape, v.dtype) for v in self.variables[later:]]
         return migration.migrated(saved, fresh, first, len(self._moments.weights), later - first)
+
+    def get_config(self) -> dict[str, Any]:
+        return super().get_config() | dataclasses.asdict(self._given)
 
     def _estimated(self) -> dict[str, float]:
         return {"squared_gradient_norm": self._rule.record.read_on_host().squared_gradient_norm}
@@ -137,7 +162,7 @@ class AdaAdam(AdaptiveOptimizer):
                 variable.assign(where(stepped, variable.constraint(weight), weight))
 
         batch.commit_effects(usable)
-        next_rate = status.publish(before, stepped, rates.own, rates.next_own)
+        next_rate = status.publish(before, rates.written, stepped, rates.next_own)
         counts = counters.advance(before.counts, before.verdict, usable, rates.crawling)
         progress = run.advance(group.progress, stepped, before.restart, before.local)
         status.finish(before, progress, counts, scaler)

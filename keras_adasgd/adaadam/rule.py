@@ -7,6 +7,7 @@ import keras
 
 from keras_adasgd import backend
 from keras_adasgd.adaadam import migration, step_size
+from keras_adasgd.adaadam.adam_arguments import AdamArguments
 from keras_adasgd.adaadam.moments import Update
 from keras_adasgd.adaadam.sizes import SAMPLE, Sampler
 from keras_adasgd.adaadam.step_size import Observation, Tensors
@@ -29,7 +30,7 @@ class State(NamedTuple):
 
     squared_gradient_norm: Tensor = 0.0  # Smoothed like v.
     typical_size: Tensor = 0.0
-    age: Tensor = 0  # The gradients in v. A second run counts on.
+    age: Tensor = 0  # The gradients in v. A second run counts on, unless it has new weights.
     steps: Tensor = 0  # Those of this run.
     unwarmed: Tensor = False  # A written rate has ended this run's warm-up.
 
@@ -39,23 +40,23 @@ class Rates(NamedTuple):
 
     Attributes:
         taken: This step's, or 0 if none is taken.
-        own: The rule's for this step, before a written rate. `next_own` is the next step's.
+        next_own: The rule's for the next step, before a schedule or a written rate.
+        written: The state of written rates after this step.
     """
 
     taken: Tensor
-    own: Tensor
     next_own: Tensor
+    written: written_rate.State
     crawling: Tensor
 
 
 class Rule:
     """Its variables come in two parts, since the moments lie between them in the saved format."""
 
-    def __init__(self, status: Status, variables: Sequence[Variable]) -> None:
-        self._status, self._weights = status, list(variables)
+    def __init__(self, status: Status, variables: Sequence[Variable], given: AdamArguments) -> None:
+        self._status, self._weights, self._given = status, list(variables), given
         self._dtype = vectors.wide_dtype(variables)
-        if variables:  # A frozen model builds its optimizer too, but takes no step.
-            self._sampler = Sampler(variables, SIZE_PER_GUESS * status.settings.first_step_size)
+        self._sampler = Sampler(variables, SIZE_PER_GUESS * status.settings.first_step_size)
         self.record = Record(status.optimizer, "rule", State(), self._dtype, migration.CELLS)
         self._traced = backend.traced_if_eager(self._advance)
 
@@ -79,7 +80,9 @@ class Rule:
         self, seen: Observation, squared_norm: Tensor, before: Before, ready: Tensor
     ) -> tuple[Update, Rates]:
         status, sampler, settings = self._status, self._sampler, self._status.settings
+        given = self._given
         state = self.record.parsed(iter(self.record.cells()))
+        state = state._replace(age=where(before.restart & before.run.new_weights, 0, state.age))
         # If a new run has gradients of another scale, its first batch only clears the moments.
         lowest, highest = (factor * state.squared_gradient_norm for factor in SAME_SCALE)
         other_scale = (squared_norm < lowest) | (squared_norm > highest)
@@ -102,18 +105,23 @@ class Rule:
         for variable, new, kept in zip(self._vectors, tensors, old, strict=True):
             variable.assign(where(stepped, new, kept))
 
-        written = written_rate.was_written(before.written, before.rate)
-        unwarmed = written | (state.unwarmed & ~before.restart)
+        unwarmed = before.written.is_written | (state.unwarmed & ~before.restart)
 
         def scheduled(peak: Tensor, count: Tensor, position: Tensor) -> Tensor:
+            if settings.shape:
+                return settings.bounds.clip(peak)
             warm_up = where(unwarmed, 1, step_size.warm_up(count, length))
             decay = step_size.decay(position, length, settings.plan.local_phase_start)
             return settings.bounds.clip(peak) * warm_up * decay
 
-        own = scheduled(peak, count, position)
-        rate = status.step_size(before, own)
+        rate, written = status.step_size(before, scheduled(peak, count, position))
         settles = (length > 0) & ~before.run.rivalled
-        first, second = step_size.moment_weights(count, age, settles, settings.smoothing_exponent)
+        weights = step_size.moment_weights(count, age, settles, settings.smoothing_exponent)
+        first, second = given.moment_weights(weights, count, age)
+        epsilons = step_size.epsilons(tensors, sampler)
+        if given.epsilon is not None:
+            epsilon = max(given.epsilon, step_size.LEAST_EPSILON) / backend.sqrt(given.bias(age))
+            epsilons = backend.zeros_like(epsilons) + epsilon
         mean = (1 - second) * state.squared_gradient_norm + second * squared_norm
         new_state = State(mean, typical, where(clears, 0, state.age + 1), steps, unwarmed)
         self.record.write(new_state, only_if=ready)
@@ -125,14 +133,17 @@ class Rule:
             first_weight=once(where(stepped, first, idle)),
             second_weight=once(where(stepped, second, idle)),
             step_sizes=backend.unstack(once(step_sizes)),
-            epsilons=backend.unstack(once(where(stepped, step_size.epsilons(tensors, sampler), 1))),
+            epsilons=backend.unstack(once(where(stepped, epsilons, 1))),
+            bias=once(given.bias(age)) if given.amsgrad else None,
             age=state.age,
             length=length,
             squared_norm=squared_norm,
         )
-        crawling = settings.bounds.clip(before.written.multiplier * peak) < CRAWL * typical
+        crawling = (
+            settings.bounds.clip(written_rate.step_size(written, rate, peak)) < CRAWL * typical
+        )
         next_own = scheduled(next_peak, count + 1, position + 1)
-        return update, Rates(once(where(stepped, rate, 0)), own, next_own, crawling)
+        return update, Rates(once(where(stepped, rate, 0)), next_own, written, crawling)
 
     def _observation(self, gradients: dict[int, vectors.Part], norms: Tensor) -> Observation:
         sampler, weights = self._sampler, [backend.read(weight) for weight in self._weights]

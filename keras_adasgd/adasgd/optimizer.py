@@ -10,7 +10,7 @@ from keras_adasgd.adasgd.preconditioners import Preconditioner
 from keras_adasgd.adasgd.step import Stepper
 from keras_adasgd.backend import Tensor, Variable
 from keras_adasgd.common import arguments
-from keras_adasgd.common.optimizer import AdaptiveOptimizer
+from keras_adasgd.common.optimizer import AdaptiveOptimizer, LearningRate
 from keras_adasgd.common.status import Scaler
 
 
@@ -29,7 +29,8 @@ class AdaSGD(AdaptiveOptimizer):
     ```
 
     Args:
-        learning_rate: Only the first guess of the initial search. Defaults to 0.1.
+        learning_rate: Only the first guess of the initial search. A `LearningRateSchedule` scales
+            the steps by its shape, in place of the local phase. Defaults to 0.1.
         smoothing_exponent: η in the discount factor γ_k = 1 − k^−η, in [0.5, 1). Defaults to 0.8.
         shrink_factor: η_α, by which the line search shrinks a step, in (0, 1). Defaults to 0.5.
         local_phase_start: The share of the run after which the local phase begins. 0 means from
@@ -48,10 +49,11 @@ class AdaSGD(AdaptiveOptimizer):
     """
 
     _needs_trials = True
+    _default_guess = 0.1
 
     def __init__(
         self,
-        learning_rate: float = 0.1,
+        learning_rate: LearningRate = 0.1,
         *,
         smoothing_exponent: float = 0.8,
         shrink_factor: float = 0.5,

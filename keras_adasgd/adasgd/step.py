@@ -57,7 +57,8 @@ class Stepper:
         restart = before.restart & used
         found = line.search(restart, state.step_size, settings, wary=self._safeguarded)
         state = rule.restarted(state, restart, found.step_size)
-        trial, destination = line.trial(status.step_size(before, state.step_size))
+        step_size, written = status.step_size(before, state.step_size)
+        trial, destination = line.trial(step_size)
 
         constants = rule.Settings(
             settings.smoothing_exponent, settings.shrink_factor, settings.bounds
@@ -69,7 +70,7 @@ class Stepper:
         batch.commit_effects(usable)
         self.record.write(new_state, only_if=used)
 
-        next_rate = status.publish(before, used, state.step_size, new_state.step_size)
+        next_rate = status.publish(before, written, used, new_state.step_size)
         # Falling to the floor is what the local phase is for, and equal bounds ask for it.
         at_floor = (new_state.step_size == settings.bounds.lower) & ~before.local
         at_floor = at_floor & (settings.bounds.lower < settings.bounds.upper)

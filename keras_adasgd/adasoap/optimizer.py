@@ -9,6 +9,7 @@ from keras_adasgd.adaadam.optimizer import AdaAdam
 from keras_adasgd.adasoap.rotation import RotatedMoments
 from keras_adasgd.backend import Variable
 from keras_adasgd.common import arguments
+from keras_adasgd.common.optimizer import LearningRate
 
 
 @keras.saving.register_keras_serializable(package="keras_adasgd")
@@ -24,7 +25,9 @@ class AdaSOAP(AdaAdam):
     ```
 
     Args:
-        learning_rate: Only a guess, as for `AdaAdam`. Defaults to 0.001.
+        learning_rate: A guess or a schedule, as for `AdaAdam`. Defaults to 0.001.
+        beta_1: As for `AdaAdam`, like `beta_2` and `epsilon`. They apply in the rotated bases.
+        amsgrad: Must be False.
         longest_side: A kernel's inputs or outputs are rotated only if there are at most so many.
             A side of n costs 2n² numbers, and 3n multiplications for each entry of the kernel on
             each step. Defaults to 256.
@@ -37,7 +40,11 @@ class AdaSOAP(AdaAdam):
 
     def __init__(
         self,
-        learning_rate: float = 0.001,
+        learning_rate: LearningRate = 0.001,
+        beta_1: float | None = None,
+        beta_2: float | None = None,
+        epsilon: float | None = None,
+        amsgrad: bool = False,
         *,
         longest_side: int = 256,
         refresh_every: int = 20,
@@ -51,8 +58,16 @@ class AdaSOAP(AdaAdam):
     ) -> None:
         side = arguments.count("longest_side", longest_side)
         period = arguments.count("refresh_every", refresh_every)
+        if arguments.flag("amsgrad", amsgrad):
+            raise ValueError(
+                "`amsgrad` cannot apply to AdaSOAP: its bases keep turning, so an earlier maximum "
+                "belongs to another direction. Leave it out, or use AdaAdam."
+            )
         super().__init__(
             learning_rate=learning_rate,
+            beta_1=beta_1,
+            beta_2=beta_2,
+            epsilon=epsilon,
             smoothing_exponent=smoothing_exponent,
             shrink_factor=shrink_factor,
             local_phase_start=local_phase_start,
@@ -64,7 +79,8 @@ class AdaSOAP(AdaAdam):
         self._longest_side, self._refresh_every = side, period
 
     def _make_moments(self, variables: Sequence[Variable]) -> RotatedMoments:
-        return RotatedMoments(self, variables, self._longest_side, self._refresh_every)
+        sizes = self._longest_side, self._refresh_every
+        return RotatedMoments(self, variables, *sizes, forgets=self._given.beta_2 is None)
 
     def get_config(self) -> dict[str, Any]:
         own = {"longest_side": self._longest_side, "refresh_every": self._refresh_every}

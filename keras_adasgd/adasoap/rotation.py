@@ -41,7 +41,10 @@ def tempered(mean: Tensor, mean_square: Tensor, epsilon: Tensor) -> Tensor:
 
 
 class RotatedMoments(Moments):
-    """Each basis is refreshed once in a `period` of steps, and they take turns."""
+    """Each basis is refreshed once in a `period` of steps, and they take turns.
+
+    If it `forgets`, the rotated v has a shorter memory than the update asks for.
+    """
 
     def __init__(
         self,
@@ -49,9 +52,11 @@ class RotatedMoments(Moments):
         variables: Sequence[Variable],
         longest_side: int,
         period: int,
+        *,
+        forgets: bool,
     ) -> None:
         super().__init__(optimizer, variables)
-        self._period = period
+        self._period, self._forgets = period, forgets
         self._bases = [Bases(optimizer, weight, longest_side) for weight in variables]
         self._first_turns = [0, *itertools.accumulate(len(bases.sides) for bases in self._bases)]
 
@@ -71,7 +76,9 @@ class RotatedMoments(Moments):
             backend.maximum(update.second_weight, RECENT_WEIGHT),
             update.second_weight,
         )
-        second_weight = self._second_weight(update, recent)
+        second_weight = (
+            self._second_weight(update, recent) if self._forgets else update.second_weight
+        )
         # −1 is no basis's turn. On PyTorch the host has to know which one is due.
         (turn,) = backend.fetched(
             [where(update.stepped & (update.age > 0), update.age % self._period, -1)]

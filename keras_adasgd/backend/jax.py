@@ -18,6 +18,7 @@ State = TypeVar("State")
 isfinite = jnp.isfinite
 sqrt = jnp.sqrt
 exp = jnp.exp
+expm1 = jnp.expm1
 log = jnp.log
 stop_gradient = jax.lax.stop_gradient
 zeros_like = jnp.zeros_like
@@ -136,6 +137,10 @@ def columns_by_falling(keys: Tensor, matrix: Tensor) -> Tensor:
 
 def orthonormalized(matrix: Tensor) -> Tensor:
     return jnp.linalg.qr(matrix)[0]
+
+
+def is_dense(tensor: Tensor) -> bool:
+    return isinstance(tensor, jax.Array)
 
 
 def is_eager(tensor: Tensor) -> bool:

@@ -20,6 +20,7 @@ State = TypeVar("State")
 isfinite = tf.math.is_finite
 sqrt = tf.sqrt
 exp = tf.exp
+expm1 = tf.math.expm1
 log = tf.math.log
 stop_gradient = tf.stop_gradient
 zeros_like = tf.zeros_like
@@ -218,6 +219,11 @@ def voids_trace(variable: Variable) -> bool:
     of their own.
     """
     return type(_native(variable)).__name__ == "UnliftedInitializerVariable"
+
+
+def is_dense(tensor: Tensor) -> bool:
+    """Whether it is neither sparse nor ragged, and has a known rank."""
+    return isinstance(tensor, tf.Tensor) and tensor.shape.rank is not None
 
 
 def is_eager(tensor: Tensor) -> bool:

@@ -27,6 +27,7 @@ where = torch_scalars.where
 zeros_like = torch_scalars.zeros_like
 
 exp = torch.exp
+expm1 = torch.expm1
 log = torch.log
 stop_gradient = torch.detach
 reshape = torch.reshape
@@ -140,6 +141,10 @@ def columns_by_falling(keys: Tensor, matrix: Tensor) -> Tensor:
 
 def orthonormalized(matrix: Tensor) -> Tensor:
     return torch.linalg.qr(matrix)[0]
+
+
+def is_dense(tensor: Tensor) -> bool:
+    return tensor.layout == torch.strided and not tensor.is_nested
 
 
 def is_eager(tensor: Tensor) -> bool:

@@ -13,13 +13,23 @@ from keras_adasgd.backend import Tensor, Variable
 from keras_adasgd.common import keras_private
 from keras_adasgd.common.bounds import CEILING, FLOOR, Bounds
 from keras_adasgd.common.run import Plan
+from keras_adasgd.common.schedule import Shape
+
+LOCAL_PHASE_START = 0.6
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments that all our optimizers take, after their checks."""
+    """The arguments that all our optimizers take, after their checks.
+
+    Attributes:
+        given_rate: The user's `learning_rate` or its schedule's peak, or None for the default.
+        shape: That of the schedule, if there is one.
+    """
 
     first_step_size: float
+    given_rate: float | None
+    shape: Shape | None
     smoothing_exponent: float
     shrink_factor: float
     bounds: Bounds
@@ -59,12 +69,25 @@ def flag(name: str, value: Any) -> bool:
     return value
 
 
-def refuse_schedule(learning_rate: Any) -> None:
+def shape(learning_rate: Any, local_phase_start: Any) -> Shape | None:
+    """That of `learning_rate`, if it is a schedule."""
+    if not isinstance(learning_rate, keras.optimizers.schedules.LearningRateSchedule):
+        refuse_callable(learning_rate)
+        return None
+    if local_phase_start != LOCAL_PHASE_START:
+        raise ValueError(
+            "A schedule as `learning_rate` replaces the final decay, so `local_phase_start` has no "
+            "effect. Leave one of them out."
+        )
+    return Shape(learning_rate)
+
+
+def refuse_callable(learning_rate: Any) -> None:
     if callable(learning_rate):
         raise ValueError(
-            "`learning_rate` cannot be a schedule or a function: this optimizer measures its own "
-            "step size, and takes a number only as its first guess. Leave it out. To scale the "
-            "steps over time, use the callback `keras.callbacks.LearningRateScheduler`."
+            "`learning_rate` cannot be a function, and can be a `LearningRateSchedule` only when "
+            "the optimizer is made. To set the rate over time, use the callback "
+            "`keras.callbacks.LearningRateScheduler`."
         )
 
 
@@ -85,6 +108,13 @@ def base_options(options: dict[str, Any], *, needs_trials: bool) -> dict[str, An
             f"`{name}` cannot work with the paper's method: it evaluates the batch behind the "
             "gradient again, and the earlier batches are gone by then. Leave it out, or use "
             "AdaAdam."
+        )
+    unknown = options.keys() & {"beta_1", "beta_2", "epsilon", "amsgrad", "momentum", "nesterov"}
+    if unknown:
+        raise ValueError(
+            f"This optimizer has no {' and no '.join(f'`{name}`' for name in sorted(unknown))}. "
+            "Leave it out. The paper's AdaSGD has no momentum. AdaAdam has, and takes Adam's "
+            "`beta_1`, `beta_2`, `epsilon` and `amsgrad`."
         )
     if "decay" in options:
         raise ValueError("Keras ignores `decay`. Leave it out, or use `weight_decay`.")

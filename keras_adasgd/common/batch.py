@@ -22,11 +22,14 @@ class Batch:
         loss: Summed over replicas, or 0 if it is not known.
         statistics_change: The squared distance that the model's statistics would move.
         weightless: All of the batch's sample weights are zero. None if there are none.
+        agreement: Of the pairs of examples with different targets, by how many more the answers
+            differ in the same direction than in the other, and how many there are. Or None.
     """
 
     loss: Tensor
     statistics_change: Tensor
     weightless: Tensor | None = None
+    agreement: Tensor | None = None
 
     def __init__(self, variables: Sequence[Variable]) -> None:
         self.dtype = vectors.wide_dtype(variables)

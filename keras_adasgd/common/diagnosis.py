@@ -1,6 +1,7 @@
 """Turns the counts of what went wrong into warnings that name the likely cause."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 from keras_adasgd.common import counters, screening
 
@@ -9,15 +10,39 @@ STALL = 20
 # And so many make a trend.
 TREND = 200
 # The loss has risen if it is above its first level by so many times that, and fallen by this share.
-RISE, FALL = 3.0, 0.1
+RISE, FALL = 2.0, 0.1
+# Answers ignore the targets if, of at least so many recent pairs, this share or less agrees on net.
+LEAST_PAIRS, LEAST_AGREEMENT = 300, 0.1
+# A model may be slow to start. So that is said only once a run has ended, or is this long.
+LONG_RUN = 1000
+# A step size is far from another beyond this factor, and a total weight decay beyond the second.
+FAR_RATE, FAR_DECAY = 10.0, 3.0
+# Total decays matter once they differ by this much, which shrinks a weight by a quarter.
+NOTABLE_DECAY = 0.3
 
 
 class TrainingWarning(UserWarning):
     """Batches were skipped, or training is going wrong. An optimizer gives each kind once."""
 
 
+class Outside(NamedTuple):
+    """What `fit` knows and the step does not.
+
+    Attributes:
+        losses: The logged loss of the first epoch and of the latest, as far as there are any.
+        has_ended: The run is over.
+    """
+
+    losses: Sequence[float] = ()
+    has_ended: bool = False
+
+
 def findings(
-    state: counters.State, levels: screening.State, own: Iterable[tuple[str, str]]
+    state: counters.State,
+    levels: screening.State,
+    own: Iterable[tuple[str, str]],
+    outside: Outside,
+    highest_rate: float,
 ) -> Iterator[tuple[str, str]]:
     """A kind and a message for everything that the user should know, the likeliest cause first."""
     reasons = [
@@ -38,31 +63,68 @@ def findings(
     if cause := _cause_of_stall(state):
         yield "unwell", f"has stalled: {cause}"
     yield from own
-    if symptom := _symptom(state, levels):
+    if symptom := _symptom(state, levels, outside, highest_rate):
         yield "unwell", symptom
 
 
-def _symptom(state: counters.State, levels: screening.State) -> str | None:
+def _symptom(
+    state: counters.State, levels: screening.State, outside: Outside, highest_rate: float
+) -> str | None:
     """The first sign that a run which does take steps is going wrong."""
+    lower = f"`max_learning_rate={highest_rate / 10:.1g}`" if highest_rate else "a lower rate"
     if state.saturated >= STALL or state.flat_in_a_row >= TREND:
         return (
             "finds no gradient in many batches. Unless they are fitted perfectly, the outputs have "
             "saturated or the units have died. Scale the inputs to about 1, give the loss logits "
             "with `from_logits=True`, or set a `max_learning_rate` below the logged rate."
         )
-    rise, first = levels.level - levels.first_level, abs(levels.first_level)
-    if rise > RISE * first and levels.batches >= TREND:
+    start, now = levels.first_level, levels.level
+    if start == now == 0 and outside.losses:  # The step was given gradients, and no loss.
+        start, now = outside.losses[0], outside.losses[-1]
+    rise, first = now - start, abs(start)
+    if rise > RISE * first and levels.batches >= 2 * screening.FIRST_BATCHES:
         return (
             "sees the training loss stay far above where it began. Unless its targets are meant to "
-            "move, set a `max_learning_rate` of a tenth of the logged `learning_rate`. Give "
-            "bootstrapped targets a target network."
+            f"move, start again with {lower}. Give bootstrapped targets a target network."
         )
     if state.crawling_in_a_row >= TREND and rise > -FALL * first:
         return (
             "is crawling: its steps are tiny, and the loss has hardly fallen. Unless it is at its "
             "minimum, scale the inputs to about 1, and lift any bound or rate that you have set."
         )
+    ignores = levels.pairs >= LEAST_PAIRS and abs(levels.agreeing) <= LEAST_AGREEMENT * levels.pairs
+    if ignores and state.used >= (2 * STALL if outside.has_ended else LONG_RUN):
+        return (
+            "finds that the model's answers follow the targets no better than a constant answer "
+            "would. If the inputs do predict them, the model has collapsed: start again from its "
+            f"first weights with {lower}, and scale the inputs to about 1."
+        )
     return None
+
+
+def about_given_rate(highest: float, given: float) -> Iterator[tuple[str, str]]:
+    if highest > FAR_RATE * given:
+        yield (
+            "above",
+            f"has taken steps of {highest:.2g}, far above the `learning_rate` of {given:.2g}, "
+            "which is only a guess. To keep below it, as for pretrained weights, give "
+            f"`max_learning_rate={given:.2g}`. Else leave `learning_rate` out.",
+        )
+
+
+def about_weight_decay(
+    decay: float, total: float, guess: float, steps: int
+) -> Iterator[tuple[str, str]]:
+    """`total` is the sum of the step sizes, and `guess` the rate that the script had."""
+    usual = guess * steps
+    low, high = sorted([total, usual])
+    if low > 0 and high > FAR_DECAY * low and decay * (high - low) > NOTABLE_DECAY:
+        yield (
+            "decay",
+            f"has decayed the weights {total / usual:.2g} times as much as the same `weight_decay` "
+            f"would at a learning rate of {guess:.2g}, since it is multiplied by the step size. "
+            f"If it was chosen for that rate, give `weight_decay={decay * usual / total:.2g}`.",
+        )
 
 
 def _cause_of_stall(state: counters.State) -> str | None:

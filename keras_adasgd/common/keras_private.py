@@ -3,6 +3,7 @@
 tests/test_keras_private.py fails, naming it, when one of them moves.
 """
 
+import importlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,6 +18,11 @@ EPOCH_LOGS_METHOD = "_get_metrics_result_or_logs"
 def trainer_class() -> type:
     """The backend's base class of `keras.Model`, which defines `fit` and `train_step`."""
     return next(base for base in keras.Model.__mro__ if "train_step" in vars(base))
+
+
+def add_optimizer_name(name: str, kind: type) -> None:
+    """Let `compile(optimizer=name)` find this class, as it finds "adam"."""
+    importlib.import_module("keras.src.optimizers").ALL_OBJECTS_DICT.setdefault(name, kind)
 
 
 def predict_and_loss(model: keras.Model, x: Any, y: Any, sample_weight: Any) -> tuple[Any, Tensor]:

@@ -1,21 +1,24 @@
 """Keras's interface, which all our optimizers share."""
 
+import math
 import sys
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NoReturn
+from typing import Any, ClassVar, NoReturn, TypeAlias
 
 import keras
 import numpy as np
 
 from keras_adasgd import backend
 from keras_adasgd.backend import Tensor, Variable
-from keras_adasgd.common import arguments, keras_private, run
+from keras_adasgd.common import arguments, keras_private, run, written_rate
 from keras_adasgd.common.batch import Batch, GivenGradients
 from keras_adasgd.common.batch_loss import BatchLoss
 from keras_adasgd.common.bounds import CEILING, FLOOR
 from keras_adasgd.common.estimates import Estimates
 from keras_adasgd.common.saving import RestorableOptimizer
 from keras_adasgd.common.status import Findings, Scaler, Status
+
+LearningRate: TypeAlias = float | keras.optimizers.schedules.LearningRateSchedule
 
 # An eager step on an accelerator looks for something to warn of only once in so many calls.
 REPORT_EVERY = 100
@@ -25,13 +28,14 @@ class AdaptiveOptimizer(RestorableOptimizer):
     """An optimizer that finds its own step size. A subclass has the state and the step."""
 
     _needs_trials = False
+    _default_guess: ClassVar[float]
 
     def __init__(
         self,
         findings: Findings = lambda counts: (),
         /,
         *,
-        learning_rate: float,
+        learning_rate: LearningRate,
         smoothing_exponent: float,
         shrink_factor: float,
         local_phase_start: float,
@@ -40,20 +44,23 @@ class AdaptiveOptimizer(RestorableOptimizer):
         max_learning_rate: float | None,
         **kwargs: Any,
     ) -> None:
-        arguments.refuse_schedule(learning_rate)
-        guess = arguments.number("learning_rate", learning_rate, FLOOR, CEILING)
+        start = arguments.number("local_phase_start", local_phase_start, 0, 1)
+        shape = arguments.shape(learning_rate, start)
+        guess = shape.peak if shape else learning_rate
+        guess = arguments.number("learning_rate", guess, FLOOR, CEILING)
         bounds = arguments.bounds(min_learning_rate, max_learning_rate)
         exponent = arguments.number("smoothing_exponent", smoothing_exponent, 0.5, 1, "[)")
         shrink_factor = arguments.number("shrink_factor", shrink_factor, 0, 1, "()")
-        plan = run.Plan(
-            arguments.number("local_phase_start", local_phase_start, 0, 1),
-            arguments.optional_count("total_steps", total_steps),
-        )
+        total_steps = arguments.optional_count("total_steps", total_steps)
+        plan = run.Plan(1 if shape else start, total_steps, warms_up=not self._needs_trials)
         first_step_size = min(max(guess, bounds.lower), bounds.upper)
-        settings = arguments.Settings(first_step_size, exponent, shrink_factor, bounds, plan)
+        given = None if math.isclose(guess, self._default_guess, rel_tol=1e-6) else guess
+        settings = arguments.Settings(
+            first_step_size, given, shape, exponent, shrink_factor, bounds, plan
+        )
         options = arguments.base_options(kwargs, needs_trials=self._needs_trials)
         super().__init__(learning_rate=first_step_size, **options)
-        self._guess = guess
+        self._guess, self._local_phase_start = guess, start
         self._given_min = None if min_learning_rate is None else float(min_learning_rate)
         self._given_max = None if max_learning_rate is None else float(max_learning_rate)
         self._status = Status(self, settings, findings)
@@ -66,6 +73,10 @@ class AdaptiveOptimizer(RestorableOptimizer):
     def _estimated(self) -> dict[str, float]:
         """Those of the three estimates in `Estimates` that the rule has, by name."""
         raise NotImplementedError
+
+    def _load(self, values: list[np.ndarray]) -> None:
+        with self._status.keeping_its_place_in_fit():
+            super()._load(values)
 
     def _report_if_eager(self) -> None:
         rate = backend.read(self.learning_rate)
@@ -103,10 +114,20 @@ class AdaptiveOptimizer(RestorableOptimizer):
 
     @learning_rate.setter
     def learning_rate(self, value: Any) -> None:
-        arguments.refuse_schedule(value)
+        arguments.refuse_callable(value)
         if not keras.ops.is_tensor(value) and not isinstance(value, keras.Variable):
             value = arguments.number("learning_rate", np.asarray(value).item(), 0, CEILING)
+            value = self._noticeable(value)
         self.learning_rate.assign(value)
+
+    def _noticeable(self, rate: float) -> Any:
+        """A rate of the user's that only rounds to the present one must count as written too."""
+        with backend.outside_graph():
+            if keras_private.open_scope() or keras_private.stored_value(self.learning_rate) is None:
+                return rate
+            present = self.learning_rate.numpy()
+        is_hidden = float(present) != rate and present == np.asarray(rate, present.dtype)
+        return written_rate.marked(present) if is_hidden else rate
 
     # Keras's interface.
 
@@ -160,12 +181,12 @@ class AdaptiveOptimizer(RestorableOptimizer):
                 variable.assign(1 * backend.read(average))
 
     def get_config(self) -> dict[str, Any]:
-        settings = self._status.settings
+        settings, serialize = self._status.settings, keras.optimizers.schedules.serialize
         return super().get_config() | {
-            "learning_rate": self._guess,
+            "learning_rate": serialize(settings.shape.schedule) if settings.shape else self._guess,
             "smoothing_exponent": settings.smoothing_exponent,
             "shrink_factor": settings.shrink_factor,
-            "local_phase_start": settings.plan.local_phase_start,
+            "local_phase_start": self._local_phase_start,
             "total_steps": settings.plan.total_steps,
             "min_learning_rate": self._given_min,
             "max_learning_rate": self._given_max,
@@ -200,9 +221,13 @@ def step_on_loss(
     optimizer: keras.Optimizer,
     function: Callable[[], tuple[Tensor, Any]],
     variables: Sequence[Variable],
+    agreement: Callable[[Any], Tensor | None] = lambda outputs: None,
     **options: Any,
 ) -> tuple[BatchLoss, dict[str, Tensor]]:
-    """Evaluate a `BatchLoss` at the loss scale of ours or of its wrapper, and step on it."""
+    """Evaluate a `BatchLoss` at the loss scale of ours or of its wrapper, and step on it.
+
+    `agreement` gives this replica's part of `Batch.agreement`, from the function's outputs.
+    """
     inner: Any = ours(optimizer)
     scaler = None if optimizer is inner else optimizer
     loss_scale = inner.loss_scale_factor
@@ -211,6 +236,8 @@ def step_on_loss(
     batch = BatchLoss(function, variables, loss_scale=loss_scale, **options)
     inner.build(variables)
     with backend.without_gradients():
+        if (counts := agreement(batch.outputs)) is not None:
+            (batch.agreement,) = backend.sum_over_replicas([backend.cast(counts, batch.dtype)])
         return batch, inner._step(batch, scaler)
 
 

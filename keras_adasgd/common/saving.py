@@ -40,9 +40,10 @@ class RestorableOptimizer(keras.optimizers.Optimizer):
         return saved
 
     def build(self, variables: Sequence[Variable]) -> None:
-        if self.built:  # Loading and `LossScaleOptimizer` call it without asking.
-            return
         variables = list(variables)
+        # Loading and `LossScaleOptimizer` call it without asking, for `.h5` files on no variables.
+        if self.built or not variables:
+            return
         self._early_count = len(self.variables)
         if self._decayed is not None and len(self._decayed) == len(variables):
             pairs = zip(variables, self._decayed, strict=True)
@@ -73,7 +74,13 @@ class RestorableOptimizer(keras.optimizers.Optimizer):
                 store[str(position)] = value
 
     def load_own_variables(self, store: Any) -> None:
-        values = [np.array(store[str(position)]) for position in range(len(store.keys()))]
+        self._load([np.array(store[str(position)]) for position in range(len(store.keys()))])
+
+    def set_weights(self, weights: Sequence[Any]) -> None:
+        """Take the values of all variables, even before the optimizer is built."""
+        self._load([np.array(keras.ops.convert_to_numpy(weight)) for weight in weights])
+
+    def _load(self, values: list[np.ndarray]) -> None:
         count = len(self.variables)
         if self.built:
             if len(values) == self._early_count:  # Saved before its first step.

@@ -19,7 +19,11 @@ PEAK_DECAY = 0.999
 # After so many outliers in a row, they are what the data is like now.
 PATIENCE = 3
 # The batches that the loss's level at the start, and its level now, are taken from.
-LEVEL_BATCHES = 100
+FIRST_BATCHES, LEVEL_BATCHES = 20, 100
+# In the level now, a loss counts as at most so many times the first level above it.
+SPIKE = 10.0
+# The weight that an earlier batch keeps in the sums of `Batch.agreement`.
+AGREEMENT_DECAY = 0.98
 # A gradient below this share of the peak has vanished.
 VANISHED = 1e-4
 
@@ -36,6 +40,8 @@ class State(NamedTuple):
     first_level: Tensor = 0.0  # The highest that `level` was at the start.
     level: Tensor = 0.0  # The smoothed loss.
     level_batches: Tensor = 0
+    agreeing: Tensor = 0.0  # The two sums of `Batch.agreement`.
+    pairs: Tensor = 0.0
 
 
 class Signals(NamedTuple):
@@ -117,10 +123,20 @@ def screen(state: State, signals: Signals) -> tuple[State, Verdict]:
 
 def _leveled(state: State, loss: Tensor, usable: Tensor, new_scale: Tensor) -> State:
     count = backend.minimum(where(new_scale, 0, state.level_batches) + 1, LEVEL_BATCHES)
+    highest = state.first_level + SPIKE * abs(state.first_level)
+    loss = where(count > FIRST_BATCHES, backend.minimum(loss, highest), loss)
     level = state.level + (loss - state.level) / backend.cast(count, loss.dtype)
     first = where(count == 1, level, backend.maximum(state.first_level, level))
     return state._replace(
-        first_level=where(usable & (count < LEVEL_BATCHES), first, state.first_level),
+        first_level=where(usable & (count <= FIRST_BATCHES), first, state.first_level),
         level=where(usable, level, state.level),
         level_batches=where(usable, count, state.level_batches),
     )
+
+
+def with_agreement(state: State, agreement: Tensor, usable: Tensor) -> State:
+    agreeing, pairs = (
+        where(usable, AGREEMENT_DECAY * old + new, old)
+        for old, new in zip((state.agreeing, state.pairs), backend.unstack(agreement), strict=True)
+    )
+    return state._replace(agreeing=agreeing, pairs=pairs)

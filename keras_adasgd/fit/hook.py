@@ -17,7 +17,7 @@ import keras
 from keras_adasgd import backend
 from keras_adasgd.common import keras_private
 from keras_adasgd.common.optimizer import status_of
-from keras_adasgd.fit import loss_scale
+from keras_adasgd.fit import loss_scale, scaling
 from keras_adasgd.fit.mixin import STEP_LOGS, AdaSGDMixin, takes_our_step
 from keras_adasgd.fit.run_length import RunLength, statuses_of
 from keras_adasgd.fit.safekeeping import Safekeeping
@@ -39,33 +39,45 @@ def _fit(stock: Method, model: keras.Model, *args: Any, **kwargs: Any) -> Any:
     for status in statuses:
         status.begin_fit(rivalled=has_own_step and len(statuses) > 1)
     added: list[keras.callbacks.Callback] = [
-        RunLength(status, given["epochs"], given["steps_per_epoch"]) for status in statuses
+        RunLength(status, name, given["epochs"], given["steps_per_epoch"])
+        for status, name in statuses.items()
     ]
     safekeeping = Safekeeping()
     if backend.NAME == "jax":
         added.append(safekeeping)
+
+    def arranged(theirs: list[Any]) -> list[Any]:
+        """Ours come first, so that the user's find the logs complete."""
+        return added + scaling.bracketed(theirs, list(statuses), given["epochs"])
+
     try:
-        with _preceded(given["callbacks"], added, model) as callbacks:
+        with _rearranged(given["callbacks"], arranged, model) as callbacks:
             given["callbacks"] = callbacks
             return stock(*call.args, **call.kwargs)
     finally:
         safekeeping.refill()
+        for status in statuses:
+            status.end_fit()
 
 
 @contextlib.contextmanager
-def _preceded(callbacks: Any, ours: list[Any], model: keras.Model) -> Iterator[Any]:
-    """The user's callbacks after ours, so that they find the logs complete."""
+def _rearranged(
+    callbacks: Any, arranged: Callable[[list[Any]], list[Any]], model: keras.Model
+) -> Iterator[Any]:
+    """What to give `fit`. A `CallbackList` of the user's is changed only for the time being."""
     if not isinstance(callbacks, keras.callbacks.CallbackList):
-        yield ours + (keras.tree.flatten(callbacks) if callbacks else [])
+        yield arranged(keras.tree.flatten(callbacks) if callbacks else [])
         return
-    for callback in ours:
-        callback.set_model(model)
-        callback.set_params({"steps": (callbacks.params or {}).get("steps")})
-    callbacks.callbacks[:0] = ours
+    theirs = callbacks.callbacks
+    callbacks.callbacks = arranged(theirs)
+    for callback in callbacks.callbacks:
+        if callback not in theirs:
+            callback.set_model(model)
+            callback.set_params({"steps": (callbacks.params or {}).get("steps")})
     try:
         yield callbacks
     finally:
-        del callbacks.callbacks[: len(ours)]
+        callbacks.callbacks = theirs
 
 
 def _train_on_batch(stock: Method, model: keras.Model, *args: Any, **kwargs: Any) -> Any:

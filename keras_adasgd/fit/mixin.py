@@ -1,6 +1,7 @@
 """The training step."""
 
 import contextlib
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +12,7 @@ from keras_adasgd import backend
 from keras_adasgd.backend import Tensor
 from keras_adasgd.common import effects, keras_private
 from keras_adasgd.common.optimizer import needs_trials, ours, step_on_loss
+from keras_adasgd.fit import agreement
 
 STEP_LOGS = ("learning_rate", "rejection_rate")
 
@@ -71,9 +73,10 @@ def _step(model: keras.Model, data: Any) -> dict[str, Tensor]:
     if not model.optimizer.built:
         # A layer that is yet to be built may start from the data, which keeps the trace in use.
         layers_built = all(layer.built for layer in keras_private.all_layers(model))
-        logs = _build(model, forward, size, (x, y, sample_weight))
-        if layers_built and backend.voids_trace(model.optimizer.variables[-1]):
-            return logs | dict.fromkeys(STEP_LOGS, backend.constant(0, "float32"))
+        if model.trainable_weights or not layers_built:
+            logs = _build(model, forward, size, (x, y, sample_weight))
+            if layers_built and backend.voids_trace(model.optimizer.variables[-1]):
+                return logs | dict.fromkeys(STEP_LOGS, backend.constant(0, "float32"))
 
     variables = model.trainable_weights
     if not variables:
@@ -86,6 +89,7 @@ def _step(model: keras.Model, data: Any) -> dict[str, Tensor]:
         model.optimizer,
         backend.compiled(forward) if model.jit_compile and not model.run_eagerly else forward,
         variables,
+        functools.partial(agreement.counted, model.loss, y),
         compute_dtypes=_other_dtypes(model, {variable.dtype for variable in variables}),
         share=share,
         weightless=weightless,

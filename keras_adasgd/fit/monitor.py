@@ -13,6 +13,8 @@ from keras_adasgd.fit.interval_loss import IntervalLoss, Sums
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# Left to itself, it makes about so many records of a run. A long one may stop early.
+RECORDS, LONGEST_INTERVAL, UNKNOWN_INTERVAL = 100, 100, 10
 _ESTIMATES = ("learning_rate", "curvature", "variance", "squared_gradient_norm", "local_phase")
 
 
@@ -20,7 +22,7 @@ class Monitor(keras.callbacks.Callback):
     """Records the loss, the step size, the estimates and the rejections during `fit`.
 
     ```python
-    monitor = Monitor(every=50)
+    monitor = Monitor()
     model.fit(x, y, epochs=10, callbacks=[monitor])
     monitor.plot("run.png")
     ```
@@ -28,13 +30,15 @@ class Monitor(keras.callbacks.Callback):
     Args:
         every: The number of steps between two records. The last step of a `fit` is recorded too.
             With `steps_per_execution`, a record waits for the end of its execution.
-            Defaults to 100.
+            Defaults to None: a hundredth of the run, but 100 at most, or 10 if its length is
+            unknown.
 
     Attributes:
         history: Lists with one entry for each record, which a later `fit` continues. `step` counts
             the batches. `loss`, `rejection_rate` and `skip_rate` are means over the steps since
             the record before. `learning_rate`, `curvature`, `variance`, `squared_gradient_norm`
             and `local_phase` are those of `optimizer.estimates`.
+        validation: The lists `step` and `loss`, with an entry for each epoch that was validated.
     """
 
     # Keras stops dispatching asynchronously for a callback with `on_train_batch_end`, but not for
@@ -43,17 +47,20 @@ class Monitor(keras.callbacks.Callback):
     # On JAX the variables are empty during an epoch, and only asking for `self.model` fills them.
     # So neither the model nor the optimizer is kept, and only a step that is recorded asks.
 
-    def __init__(self, every: int = 100) -> None:
+    def __init__(self, every: int | None = None) -> None:
         super().__init__()
-        if isinstance(every, bool) or not isinstance(every, numbers.Integral) or every < 1:
+        if every is not None and (
+            isinstance(every, bool) or not isinstance(every, numbers.Integral) or every < 1
+        ):
             raise ValueError(f"`every` must be a number of steps, an integer ≥ 1, not {every!r}.")
-        self._every: int = int(every)
+        self._given_every = None if every is None else int(every)
+        self.validation: dict[str, list[Any]] = {"step": [], "loss": []}
         names = ("step", "loss", *_ESTIMATES, "rejection_rate", "skip_rate")
         self.history: dict[str, list[Any]] = {name: [] for name in names}
         self._epoch_is_open: bool = False
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
-        """Draw the records, with the local phase shaded, and return the matplotlib figure.
+        """Draw the records, with the final decay shaded, and return the matplotlib figure.
 
         Args:
             path: A file to write, in the format that its ending names. Defaults to None, which
@@ -72,7 +79,7 @@ class Monitor(keras.callbacks.Callback):
             ) from error
         from keras_adasgd.fit import panels
 
-        return panels.plot(self.history, path)
+        return panels.plot(self.history, self.validation, path)
 
     def on_train_begin(self, logs: dict[str, Any] | None = None) -> None:
         optimizer = self.model.optimizer
@@ -92,6 +99,7 @@ class Monitor(keras.callbacks.Callback):
             # optimizer that is new, or was set back, goes on from the last record.
             last_step = self.history["step"][-1] if self.history["step"] else 0
             self._offset = max(last_step - now.steps, 0)
+            self._every = self._given_every or self._interval(epoch)
             self._mark(now)
         self._has_begun = self._epoch_is_open = True
         self._epoch_start = now.steps
@@ -112,10 +120,18 @@ class Monitor(keras.callbacks.Callback):
             sums = Sums.of(self.model)
             # If an earlier callback has called `evaluate`, the sums are of its data.
             self._close_epoch(sums if sums.has_mean((logs or {}).get("loss", 0)) else Sums())
+        if logs and "val_loss" in logs:
+            self.validation["step"].append(self._offset + self._estimates().steps)
+            self.validation["loss"].append(float(logs["val_loss"]))
 
     def on_train_end(self, logs: dict[str, Any] | None = None) -> None:
         if self._has_begun:
             self._record()
+
+    def _interval(self, epoch: int) -> int:
+        params = self.params or {}
+        steps = ((params.get("epochs") or 0) - epoch) * (params.get("steps") or 0)
+        return min(max(steps // RECORDS, 1), LONGEST_INTERVAL) if steps > 0 else UNKNOWN_INTERVAL
 
     def _estimates(self) -> Estimates:
         return self.model.optimizer.estimates

@@ -28,21 +28,27 @@ class Panel(NamedTuple):
 
 
 PANELS = (
-    Panel("Loss", {"loss": ""}),
-    Panel("Step size", {"learning_rate": ""}),
-    Panel("Curvature L", {"curvature": ""}),
+    Panel("Loss", {"loss": "training"}),
+    Panel("Learning rate", {"learning_rate": ""}),
+    Panel("Curvature", {"curvature": ""}),
     Panel(
-        "Gradient",
-        {"squared_gradient_norm": "squared norm g", "variance": "variance σ²"},
+        "Gradient size²",
+        {"squared_gradient_norm": "in all", "variance": "noise in it"},
         noisy=("variance",),
     ),
-    Panel("Steps not taken", {"rejection_rate": "rejected", "skip_rate": "skipped"}, is_share=True),
+    Panel(
+        "Steps not taken",
+        {"rejection_rate": "raised the loss", "skip_rate": "bad batch"},
+        is_share=True,
+    ),
 )
 
 
-def plot(history: History, path: str | os.PathLike[str] | None) -> Figure:
+def plot(history: History, validation: History, path: str | os.PathLike[str] | None) -> Figure:
     """One panel above the other, for all that the history has values of."""
     panels = [p for p in PANELS if any(np.isfinite(history[key]).any() for key in p.curves)]
+    if validation["loss"] and PANELS[0] not in panels:
+        panels.insert(0, PANELS[0])
     options: dict[str, Any] = {"figsize": (8, 0.8 + 1.4 * len(panels)), "layout": "constrained"}
     if path is None:
         from matplotlib import pyplot
@@ -54,14 +60,14 @@ def plot(history: History, path: str | os.PathLike[str] | None) -> Figure:
     column = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
     spans = list(_local_spans(history))
     for axes, panel in zip(column, panels, strict=True):
-        _draw(axes, panel, history)
+        _draw(axes, panel, history, validation if "loss" in panel.curves else {})
         for start, end in spans:
             axes.axvspan(start, end, color=SHADE, linewidth=0, zorder=0)
     column[-1].set_xlabel("Step")
     column[-1].xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     phases = [
         Patch(facecolor=colour, edgecolor="grey", label=label)
-        for colour, label in (("white", "global phase"), (SHADE, "local phase"))
+        for colour, label in (("white", "main part of the run"), (SHADE, "final decay"))
     ]
     figure.legend(handles=phases, loc="outside upper right", ncols=2, frameon=False)
     figure.align_ylabels()
@@ -70,7 +76,7 @@ def plot(history: History, path: str | os.PathLike[str] | None) -> Figure:
     return figure
 
 
-def _draw(axes: Axes, panel: Panel, history: History) -> None:
+def _draw(axes: Axes, panel: Panel, history: History, validation: History) -> None:
     curves = {key: np.array(history[key], float) for key in panel.curves}
     for key in panel.noisy:
         curves[key][curves[key] <= 0] = math.nan
@@ -79,7 +85,10 @@ def _draw(axes: Axes, panel: Panel, history: History) -> None:
         if np.isfinite(values).any():
             axes.plot(history["step"], values, marker=marker, label=panel.curves[key], **style)
 
-    everything = np.concatenate(list(curves.values()))
+    if validated := validation.get("loss", []):
+        axes.plot(validation["step"], validated, marker=".", label="validation", **STYLES[1])
+
+    everything = np.concatenate([*curves.values(), validated])
     shown = everything[np.isfinite(everything)]
     if panel.is_share:
         top = max(shown.max(), 0.05)
@@ -88,7 +97,7 @@ def _draw(axes: Axes, panel: Panel, history: History) -> None:
     elif (shown >= 0).all() and shown.any() and shown.max() > 10 * shown[shown > 0].min():
         # Within one decade a logarithmic axis has too few ticks to read values from.
         axes.set_yscale("log", nonpositive="mask")
-    if len(curves) > 1 and axes.lines:
+    if len(axes.lines) > 1:
         axes.legend(ncols=2, fontsize="small")
     axes.set_ylabel(panel.title)
     axes.grid(alpha=0.3)

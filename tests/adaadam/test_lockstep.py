@@ -96,7 +96,7 @@ class Transcription:
             limit = c.MOST_GAIN ** min(k / warm_up / c.RAMP, 1)
             unit = max(distances[n] / self.size[n], 1)
             gain = self.gain[n] * np.exp(c.GAIN_RATE / k**0.5 * cosine)
-            self.gain[n] = np.clip(gain, unit * c.LEAST_GAIN, unit * limit)
+            self.gain[n] = np.clip(gain, unit / c.MOST_GAIN, unit * limit)
 
 
 def problem():

@@ -20,7 +20,7 @@ class Stepper:
     def __init__(self, shapes, dtype="float32", longest_side=256, period=3):
         self.dtype, self.age, self.owner = dtype, 0, keras.optimizers.SGD()
         self.weights = [keras.Variable(np.zeros(shape, dtype), dtype=dtype) for shape in shapes]
-        self.moments = RotatedMoments(self.owner, self.weights, longest_side, period)
+        self.moments = RotatedMoments(self.owner, self.weights, longest_side, period, forgets=True)
         self.moments.add_later_state(self.owner)
 
     def step(self, gradients, stepped=True, epsilon=1e-6, length=0):
@@ -35,7 +35,7 @@ class Stepper:
         scalars = tensor(self.age, "int32"), tensor(length), tensor(norm)
         before = values(self.weights)
         with backend.without_gradients():
-            update = Update(tensor(stepped, "bool"), first, second, *each, *scalars)
+            update = Update(tensor(stepped, "bool"), first, second, *each, None, *scalars)
             self.moments.step(dict(enumerate(map(tensor, gradients))), update)
         self.age += 1
         return [new - old for new, old in zip(values(self.weights), before, strict=True)]

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from keras import layers, ops
 
-from keras_adasgd import AdaSGD, TrainingWarning
+from keras_adasgd import AdaAdam, AdaSGD, TrainingWarning
 from tests.contract.tools import (
     assert_identical,
     compiled,
@@ -104,6 +104,17 @@ def test_an_outlier_in_the_very_first_batch_does_not_leave_tiny_steps(optimizer_
         return mean_squared_error(model, X, Y)
 
     assert final_error(1e9) < 2 * final_error(1)
+
+
+@pytest.mark.long_run
+def test_a_rare_class_after_many_batches_of_another_is_skipped_only_once():
+    """Their loss falls smoothly to 0, so the rare batch's is enormous beside any jump."""
+    w, optimizer = keras.Variable([0.0]), AdaAdam(total_steps=600)
+    step = compiled_step(optimizer, [w], lambda y: ops.sum(abs(y) * ops.softplus(-y * w / abs(y))))
+    with warnings.catch_warnings(action="ignore", category=TrainingWarning):
+        for target in ([-1] * 149 + [1000]) * 4:
+            step(np.float32(target))
+    assert optimizer.estimates.skipped_steps == 1
 
 
 def test_data_of_a_new_scale_is_accepted_after_a_few_batches(optimizer_class):

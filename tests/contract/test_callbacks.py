@@ -41,7 +41,6 @@ def test_reduce_on_plateau_lasts_as_a_multiplier(optimizer_class):
     assert model.optimizer.estimates.multiplier == pytest.approx(0.125, rel=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:A learning rate set")
 def test_a_scheduled_rate_is_the_one_used_next(optimizer_class):
     runs = []
     for optimizer in (optimizer_class(), stock(optimizer_class)):
@@ -60,12 +59,6 @@ def test_a_schedule_that_changes_nothing_changes_nothing(optimizer_class):
     fit(plain, epochs=3)
     fit(scheduled, epochs=3, callbacks=[callbacks.LearningRateScheduler(lambda _, rate: rate)])
     assert_identical(scheduled.get_weights(), plain.get_weights())
-
-
-def test_a_schedule_that_scales_the_mere_guess_is_pointed_out(optimizer_class):
-    model = compiled(network(), optimizer_class(1e-9))
-    with pytest.warns(TrainingWarning, match="leave epoch 0 unchanged"):
-        fit(model, callbacks=[callbacks.LearningRateScheduler(lambda _, rate: 0.9 * rate)])
 
 
 def test_learning_rate_is_the_size_of_the_next_step(optimizer_class):

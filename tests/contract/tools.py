@@ -44,6 +44,18 @@ def fit(model, *data, **options):
     return model.fit(*(data or regression()), verbose=0, **options).history
 
 
+def rates_of(model, *data, callbacks=(), **options):
+    """`learning_rate` before each step of a fit."""
+    rates = []
+    spy = keras.callbacks.LambdaCallback(
+        on_train_batch_begin=lambda batch, logs: rates.append(
+            float(spy.model.optimizer.learning_rate.numpy())
+        )
+    )
+    fit(model, *data, callbacks=[*callbacks, spy], **options)
+    return rates
+
+
 def pinned(optimizer_class, rate=0.01, **options):
     if optimizer_class.__name__ != "AdaSGD":  # Their momentum depends on knowing the run's end.
         options.setdefault("total_steps", 1000)

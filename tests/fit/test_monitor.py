@@ -83,6 +83,16 @@ def test_compiled_executions_of_several_steps_give_the_same_records():
 
 
 @pytest.mark.filterwarnings("ignore::keras_adasgd.TrainingWarning")
+@pytest.mark.long_run
+def test_it_chooses_its_interval_and_draws_the_validation_loss(tmp_path):
+    monitor = Monitor()
+    history = fit(compiled(AdaSGD(), run_eagerly=False), monitor, epochs=30, validation_data=(X, Y))
+    assert monitor.history["step"] == list(range(2, 211, 2))
+    drawn = monitor.plot(tmp_path / "run.png").axes[0].lines[1]
+    assert list(drawn.get_xdata()) == list(range(7, 211, 7))
+    assert list(drawn.get_ydata()) == history.history["val_loss"]
+
+
 def test_counts_rejected_and_skipped_steps():
     monitor, x = Monitor(every=4), X.copy()
     x[BATCH] = np.nan
@@ -173,8 +183,8 @@ def test_plot_shows_what_was_estimated_and_shades_the_local_phases(filled, tmp_p
     assert (tmp_path / "run.png").read_bytes().startswith(b"\x89PNG")
     assert {axes.get_ylabel(): axes.get_yscale() for axes in figure.axes} == {
         "Loss": "linear",
-        "Step size": "log",
-        "Curvature L": "linear",
+        "Learning rate": "log",
+        "Curvature": "linear",
         "Steps not taken": "linear",
     }
     loss = figure.axes[0]
