@@ -18,6 +18,7 @@ from keras_adasgd import backend
 from keras_adasgd.adaadam.folding import matrix_shape
 from keras_adasgd.backend import Tensor, Variable, where
 from keras_adasgd.common import vectors
+from keras_adasgd.common.record import clear
 
 WEIGHT = 0.1
 # The direction keeps at least this share of its length. Behind unscaled inputs it is the signal.
@@ -45,6 +46,9 @@ class Damping:
             others = np.array([rows - 1 for rows, _ in self._shapes.values()], self._dtype)
             self._others = backend.kept(others, backend.read(variables[0]))
             self._slots = backend.kept(np.array([*self._shapes], "int32"), self._others)
+
+    def forget(self) -> None:
+        clear(self._directions.values())
 
     def damped(
         self, gradients: dict[int, vectors.Part], squared_norms: Tensor, learns: Tensor

@@ -49,6 +49,9 @@ class Moments:
     def add_later_state(self, optimizer: keras.Optimizer) -> None:
         """Make any variables that files of formats 1 and 2 lack."""
 
+    def forget(self) -> None:
+        """Drop what a first gradient, which has all the weight, would not overwrite."""
+
     def whitens_inputs(self, slot: int) -> bool:
         """Whether this weight's update needs no damping."""
         return False

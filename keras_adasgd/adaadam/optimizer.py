@@ -119,6 +119,11 @@ class AdaAdam(AdaptiveOptimizer):
         if self._given.amsgrad:
             self._moments.add_maxima(self)
         backend.add_to_checkpoint(self, "later_state", self.variables[earlier:])
+        self._status.forget = self._forget
+
+    def _forget(self) -> None:
+        for part in (self._rule, self._damping, self._moments):
+            part.forget()
 
     def _migrated(self, saved: list[np.ndarray], first: int, later: int) -> list[np.ndarray]:
         fresh = [np.zeros(v.shape, v.dtype) for v in self.variables[later:]]

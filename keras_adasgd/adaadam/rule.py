@@ -14,7 +14,7 @@ from keras_adasgd.adaadam.step_size import Observation, Tensors
 from keras_adasgd.backend import Tensor, Variable, where
 from keras_adasgd.backend import computed_once as once
 from keras_adasgd.common import keras_private, vectors, written_rate
-from keras_adasgd.common.record import Record
+from keras_adasgd.common.record import Record, clear
 from keras_adasgd.common.status import Before, Status
 
 # A new run keeps v if the squared gradient norm is within these factors of its mean.
@@ -68,6 +68,10 @@ class Rule:
             for name, shape in shapes._asdict().items()
         ]
 
+    def forget(self) -> None:
+        self.record.write_on_host(State())
+        clear(self._vectors)
+
     def advance(
         self, gradients: dict[int, vectors.Part], norms: Tensor, before: Before, ready: Tensor
     ) -> tuple[Update, Rates]:
@@ -82,7 +86,6 @@ class Rule:
         status, sampler, settings = self._status, self._sampler, self._status.settings
         given = self._given
         state = self.record.parsed(iter(self.record.cells()))
-        state = state._replace(age=where(before.restart & before.run.new_weights, 0, state.age))
         # If a new run has gradients of another scale, its first batch only clears the moments.
         lowest, highest = (factor * state.squared_gradient_norm for factor in SAME_SCALE)
         other_scale = (squared_norm < lowest) | (squared_norm > highest)

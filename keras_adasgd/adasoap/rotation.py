@@ -63,6 +63,11 @@ class RotatedMoments(Moments):
     def add_later_state(self, optimizer: keras.Optimizer) -> None:
         self._bursts = Record(optimizer, "bursts", Bursts(), vectors.wide_dtype(self.weights))
 
+    def forget(self) -> None:
+        self._bursts.write_on_host(Bursts())
+        for side in (side for bases in self._bases for side in bases.sides):
+            side.basis.assign(keras.ops.eye(side.basis.shape[0], dtype=side.basis.dtype))
+
     def whitens_inputs(self, slot: int) -> bool:
         return any(side.axis == 0 for side in self._bases[slot].sides)
 

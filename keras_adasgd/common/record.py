@@ -1,6 +1,6 @@
 """Keeps state in optimizer variables: slots, and records of scalars in a layout that can grow."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import keras
@@ -29,6 +29,11 @@ def add_state(
     """A variable of any shape that belongs to this weight."""
     dtype = vectors.wide_dtype([weight])
     return optimizer.add_variable(shape, initializer, dtype, name=_prefixed(weight, name))
+
+
+def clear(variables: Iterable[keras.Variable]) -> None:
+    for variable in variables:
+        variable.assign(keras.ops.zeros(variable.shape, variable.dtype))
 
 
 def _prefixed(weight: Variable, name: str) -> str:

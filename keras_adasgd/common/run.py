@@ -23,7 +23,6 @@ class State(NamedTuple):
     rivalled: Tensor = False  # The model holds another optimizer, as the two players of a GAN do.
     first_epoch: Tensor = 0  # The epoch at which the run began.
     in_epoch: Tensor = False  # `fit` is between the start and the end of an epoch.
-    new_weights: Tensor = False  # The user has set other weights than the last `fit` ended with.
 
 
 @dataclass(frozen=True)

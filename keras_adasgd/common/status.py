@@ -77,6 +77,8 @@ class Status:
         self.counters = Record(optimizer, "health", counters.State())
         self._reported: set[str] = set()
         self._last_weight: bytes | None = None
+        # Called if a run begins with other weights than the last `fit` ended with.
+        self.forget: Callable[[], None] = lambda: None
         first = float(np.asarray(settings.first_step_size, optimizer.learning_rate.dtype))
         self._written_at_first = written_rate.State(published=first)
 
@@ -178,10 +180,10 @@ class Status:
     def enter_run(self, initial_epoch: int) -> int:
         """Begin or resume a run for `fit`, and return the epoch at which that run began."""
         state = self.settings.plan.at_fit(self.run.read_on_host(), initial_epoch)
-        last = self._last_weight
-        new_weights = last is not None and last != self._smallest_weight()
-        self.run.write_on_host(state._replace(new_weights=new_weights))
+        self.run.write_on_host(state)
         if state.restart:
+            if self._last_weight is not None and self._last_weight != self._smallest_weight():
+                self.forget()
             self._mark_rate()
         return int(min(state.first_epoch, initial_epoch))
 
@@ -215,7 +217,7 @@ class Status:
         )
 
     def _leave_epoch(self) -> None:
-        self.run.write_on_host(self.run.read_on_host()._replace(in_epoch=False, new_weights=False))
+        self.run.write_on_host(self.run.read_on_host()._replace(in_epoch=False))
         if (state := self._written_state()).held:
             self._set_written_state(state._replace(held=0.0))
             self._mark_rate()
@@ -223,7 +225,7 @@ class Status:
     @contextlib.contextmanager
     def keeping_its_place_in_fit(self) -> Iterator[None]:
         """For loading. A file does not say whether this optimizer is within an epoch now."""
-        in_epoch = self.run.read_on_host().in_epoch
+        in_epoch, self._last_weight = self.run.read_on_host().in_epoch, None
         yield
         self.run.write_on_host(self.run.read_on_host()._replace(in_epoch=in_epoch))
 
