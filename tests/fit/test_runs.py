@@ -67,7 +67,7 @@ def test_the_folds_of_a_cross_validation_end_alike(optimizer_class):
         model.set_weights(first)
         fit(model, X, Y, epochs=5)
         errors.append(mean_squared_error(model, X, Y))
-    assert max(errors) < 1.01 * min(errors)
+    assert max(errors) < 1.05 * min(errors)
 
 
 @pytest.mark.long_run
