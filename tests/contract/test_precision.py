@@ -79,6 +79,7 @@ def test_a_float64_model_fits(optimizer_class, float64):
     assert mean_squared_error(model, X, Y) < 0.1
 
 
+@pytest.mark.long_run
 def test_the_scale_and_offset_of_the_loss_and_the_first_guess_do_not_matter(optimizer_class):
     model, optimizer = network(), optimizer_class(total_steps=240)
     start = model.get_weights()

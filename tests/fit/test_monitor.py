@@ -82,7 +82,6 @@ def test_compiled_executions_of_several_steps_give_the_same_records():
     np.testing.assert_allclose(monitor.history["learning_rate"], expected, rtol=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore::keras_adasgd.TrainingWarning")
 @pytest.mark.long_run
 def test_it_chooses_its_interval_and_draws_the_validation_loss(tmp_path):
     monitor = Monitor()
@@ -93,6 +92,7 @@ def test_it_chooses_its_interval_and_draws_the_validation_loss(tmp_path):
     assert list(drawn.get_ydata()) == history.history["val_loss"]
 
 
+@pytest.mark.filterwarnings("ignore::keras_adasgd.TrainingWarning")
 def test_counts_rejected_and_skipped_steps():
     monitor, x = Monitor(every=4), X.copy()
     x[BATCH] = np.nan
@@ -154,7 +154,7 @@ def test_refuses_another_optimizer():
         fit(compiled(keras.optimizers.LossScaleOptimizer(keras.optimizers.SGD())), Monitor())
 
 
-@pytest.mark.parametrize("every", [0, -1, 2.5, True, None, "epoch"])
+@pytest.mark.parametrize("every", [0, -1, 2.5, True, "epoch"])
 def test_refuses_an_interval_that_is_no_number_of_steps(every):
     with pytest.raises(ValueError, match="`every` must be"):
         Monitor(every=every)

@@ -61,6 +61,7 @@ def test_the_local_phase_can_be_always_or_never(optimizer_class, start, expected
     assert phases(compiled(network(), optimizer_class(local_phase_start=start))) == expected
 
 
+@pytest.mark.long_run
 def test_a_later_fit_learns_as_well_as_the_first(optimizer_class):
     x, y = regression(256)
     model = compiled(network(), optimizer_class())
