@@ -85,11 +85,13 @@ def _step(model: keras.Model, data: Any) -> dict[str, Tensor]:
         return _update_metrics(model, loss, size, (x, y, y_pred, sample_weight))
 
     share, weightless = _weigh(size, sample_weight)
+    # A `compute_loss` of the user's own may read the outputs in any way.
+    loss = model.loss if type(model).compute_loss is keras.Model.compute_loss else None
     batch, step_logs = step_on_loss(
         model.optimizer,
         backend.compiled(forward) if model.jit_compile and not model.run_eagerly else forward,
         variables,
-        functools.partial(agreement.counted, model.loss, y),
+        functools.partial(agreement.counted, loss, y),
         compute_dtypes=_other_dtypes(model, {variable.dtype for variable in variables}),
         share=share,
         weightless=weightless,

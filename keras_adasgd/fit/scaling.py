@@ -19,32 +19,38 @@ def bracketed(
     """The callbacks, with one of ours on either side of each that scales the rate."""
     listed = []
     for callback in callbacks:
-        if _scales(callback, epochs):
-            before = _Before(statuses)
+        if _scales(callback, max(epochs - 1, 0)):
+            before = _Before(statuses, callback)
             listed += [before, callback, _After(before)]
         else:
             listed.append(callback)
     return listed
 
 
-def _scales(callback: keras.callbacks.Callback, epochs: int) -> bool:
+def _scales(callback: keras.callbacks.Callback, epoch: int) -> bool:
     if isinstance(callback, keras.callbacks.LearningRateScheduler):
         try:  # NaN comes back only from a function that uses the rate it is given.
-            return math.isnan(callback.schedule(max(epochs - 1, 0), math.nan))
+            return math.isnan(callback.schedule(epoch, math.nan))
         except Exception:  # It takes no rate, or is at fault in a way that Keras will report.
             return False
     return isinstance(callback, keras.callbacks.ReduceLROnPlateau)
 
 
 class _Before(keras.callbacks.Callback):
-    def __init__(self, statuses: Sequence[Status]) -> None:
+    def __init__(self, statuses: Sequence[Status], theirs: keras.callbacks.Callback) -> None:
         super().__init__()
-        self.statuses = statuses
+        self._statuses, self._theirs = statuses, theirs
+        self.rates: dict[Status, float] = {}
 
     def on_epoch_begin(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
-        self.rates = [status.rate() for status in self.statuses]
+        # A schedule may set the rate in its first epochs, and scale it later.
+        self._note(self._statuses if _scales(self._theirs, epoch) else [])
 
-    on_epoch_end = on_epoch_begin
+    def on_epoch_end(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
+        self._note(self._statuses)
+
+    def _note(self, statuses: Sequence[Status]) -> None:
+        self.rates = {status: status.rate() for status in statuses}
 
 
 class _After(keras.callbacks.Callback):
@@ -53,7 +59,7 @@ class _After(keras.callbacks.Callback):
         self._before = before
 
     def on_epoch_begin(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
-        for status, earlier in zip(self._before.statuses, self._before.rates, strict=True):
+        for status, earlier in self._before.rates.items():
             status.take_as_scaled(earlier)
 
     on_epoch_end = on_epoch_begin

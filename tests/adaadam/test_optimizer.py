@@ -78,7 +78,7 @@ class Bench:
             weight.assign(generator.normal(size=weight.shape) * spread * (len(weight.shape) == 2))
         self.optimizer.set_weights(self.blank)
         run = status_of(self.optimizer).run
-        run.write_on_host(run.read_on_host()._replace(length=steps * known))
+        run.write_on_host(run.read_on_host()._replace(length=steps * known, in_epoch=True))
         x, y = x.astype("float32"), y.astype("float32")
         for rows in generator.integers(len(x), size=(steps, batch_size)):
             self.step(x[rows], y[rows], mix)

@@ -90,7 +90,8 @@ def test_scaling_the_loss_scales_the_step_size_inversely(observations, exponent)
 @given(anything, anything, some_bounds)
 def test_no_written_rate_takes_the_step_out_of_bounds(written, own, bounds):
     assume(0 < own < 1e30)
-    step = written_rate.step_size(tensors(written_rate.State()), real(written), real(own), bounds)
+    moment = written_rate.Moment(tensors(written_rate.State()), real(written), *[flag(False)] * 3)
+    step = bounds.clip(written_rate.advance(moment, real(own))[1])
     assert np.float32(bounds.lower) <= float(step) <= np.float32(bounds.upper)
 
 

@@ -64,6 +64,13 @@ def test_a_schedule_that_scales_the_rate_scales_ours_from_the_first_epoch(optimi
     assert model.optimizer.estimates.multiplier == pytest.approx(0.9**3, rel=1e-5)
 
 
+def test_a_schedule_may_set_the_rate_first_and_scale_it_later():
+    schedule = callbacks.LearningRateScheduler(lambda e, rate: 1e-4 if e < 2 else rate / 2)
+    rates = rates_of(compiled(network(), AdaAdam()), epochs=3, callbacks=[schedule])
+    assert rates[:9] == pytest.approx([1e-4] * 8 + [5e-5], rel=1e-5)
+    assert max(rates[9:]) < 5.001e-5
+
+
 def test_a_rate_written_between_two_fits_is_kept_to_without_a_warning(optimizer_class):
     model = compiled(network(), optimizer_class())
     fit(model, epochs=5)
