@@ -58,4 +58,4 @@ def test_recurrent_states_and_metrics_can_be_told_from_statistics():
 
 def test_optimizers_are_found_by_name_in_one_dictionary():
     keras_private.add_optimizer_name("plain_descent", keras.optimizers.SGD)
-    assert keras.optimizers.get("plain_descent").name == "SGD"
+    assert type(keras.optimizers.get("plain_descent")) is type(keras.optimizers.SGD())

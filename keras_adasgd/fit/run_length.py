@@ -77,6 +77,8 @@ def statuses_of(model: keras.Model) -> dict[Status, str]:
     """
     found: dict[Status, str] = {}
     for name, value in [("optimizer", model.optimizer), *vars(model).items()]:
+        if name.startswith("_self_"):  # TensorFlow lists the other attributes there.
+            continue
         inside = dict.fromkeys(filter(None, map(status_of, _optimizers_in(value, model, set()))))
         for number, status in enumerate(inside):
             found.setdefault(status, name.strip("_") + f"_{number}" * (len(inside) > 1))

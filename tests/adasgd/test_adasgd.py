@@ -90,6 +90,7 @@ def test_rms_divides_by_the_root_of_the_mean_square():
     assert to_numpy(w) == pytest.approx([expected, expected], rel=1e-3)
 
 
+@pytest.mark.long_run
 def test_rms_copes_with_columns_of_different_scales():
     x, y = regression(256)
     x = x * np.float32([1, 1, 100, 1])

@@ -17,6 +17,7 @@ from tests.contract.tools import (
 from tests.support import BACKEND, compiled_step
 
 
+@pytest.mark.long_run
 def test_correlated_columns_of_unlike_scales_are_fitted_far_better_than_by_adaadam():
     generator = np.random.default_rng(0)
     causes = generator.normal(size=(1024, 4))
@@ -32,6 +33,7 @@ def test_correlated_columns_of_unlike_scales_are_fitted_far_better_than_by_adaad
     assert error(AdaSOAP()) < error(AdaAdam()) / 5
 
 
+@pytest.mark.long_run
 def test_without_a_final_decay_the_steps_shrink_with_the_gradients():
     """A memory of 20 steps would keep them at full length, and the loss at their noise."""
     weight = keras.Variable(np.zeros((2, 2), "float32"))

@@ -28,10 +28,12 @@ def noisy_bowl(w, k):
     return ops.sum((w - ops.sin(k * k) / 4) ** 2)
 
 
+@pytest.mark.long_run
 def test_a_healthy_run_gets_none(optimizer_class):
     assert messages(optimizer_class(), noisy_bowl, 500) == []
 
 
+@pytest.mark.long_run
 def test_a_loss_that_keeps_rising():
     (message,) = messages(AdaAdam(), lambda w, k: noisy_bowl(w, k) + (k / 100) ** 3, 600)
     assert "stay far above where it began" in message
@@ -45,6 +47,7 @@ def test_outputs_that_saturate():
     assert "saturated" in message
 
 
+@pytest.mark.long_run
 def test_a_step_size_that_crawls(optimizer_class):
     def loss(w, k):
         return ops.sum((w - 5 + ops.sin(k * k) / 100) ** 2)

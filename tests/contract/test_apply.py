@@ -58,6 +58,7 @@ def test_the_first_step_is_announced_by_no_guess_and_later_ones_by_learning_rate
 
 
 @pytest.mark.parametrize(("start", "scale"), [(1.0, 1.0), (1.0, 1e-8), (1.0, 1e8), (0.0, 1.0)])
+@pytest.mark.long_run
 def test_it_finds_a_far_minimum_at_any_scale_of_the_loss(start, scale):
     w, optimizer = keras.Variable(np.full(3, start, "float32")), AdaAdam(total_steps=200)
     target = np.float32([5, -3, 2]) * (start or 0.2)

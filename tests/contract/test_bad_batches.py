@@ -94,6 +94,7 @@ def test_training_goes_on_and_the_logs_leave_the_bad_batch_out(optimizer_class):
     assert history["mae"][-1] < 0.3
 
 
+@pytest.mark.long_run
 def test_an_outlier_in_the_very_first_batch_does_not_leave_tiny_steps(optimizer_class):
     def final_error(first_weight):
         weights = np.ones(256, "float32")

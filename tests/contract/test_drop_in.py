@@ -40,6 +40,7 @@ def test_a_train_step_with_apply_gets_the_runs_length_and_the_log():
     assert mean_squared_error(model, X, Y) < 0.05
 
 
+@pytest.mark.long_run
 def test_accumulated_batches_end_like_one_large_batch():
     x, y = regression(512)
     y = y + np.random.default_rng(1).normal(size=y.shape).astype("float32") / 2
