@@ -152,7 +152,6 @@ def papers_quadratic(sigma_b):
 
 
 @tensorflow_only
-@pytest.mark.long_run
 def test_converges_on_the_papers_noisy_quadratic():
     start = papers_quadratic(sigma_b=1.0)
     assert np.median([start(seed)(30_000)[0] for seed in range(5)]) <= 3e-3

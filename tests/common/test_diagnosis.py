@@ -4,6 +4,7 @@ import warnings
 
 import keras
 import numpy as np
+import pytest
 from keras import ops
 
 from keras_adasgd import AdaAdam, TrainingWarning
