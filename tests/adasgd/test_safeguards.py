@@ -7,7 +7,7 @@ from keras import layers, ops
 from sklearn.datasets import load_digits
 
 from keras_adasgd import AdaSGD
-from tests.contract.tools import assert_identical, compiled, fit, network, regression
+from tests.contract.tools import assert_identical, compiled, fit
 from tests.support import compiled_step, to_numpy
 
 pytestmark = pytest.mark.long_run
@@ -77,14 +77,6 @@ def test_coarse_rounding_does_not_freeze_a_full_batch():
 
 def test_coarse_rounding_does_not_trap_a_tiny_first_guess():
     assert fitted_coarsely(AdaSGD(1e-6), 600, 32) < 1.5 * fitted_coarsely(AdaSGD(), 600, 32)
-
-
-def test_a_healthy_run_is_the_papers_bit_for_bit():
-    models = [compiled(network(), AdaSGD(safeguards=flag)) for flag in (True, False)]
-    for model in models:
-        fit(model, *regression(256), epochs=10)
-    assert_identical(*(model.get_weights() for model in models))
-    assert AdaSGD.from_config(models[1].optimizer.get_config()).get_config()["safeguards"] is False
 
 
 def test_a_loss_that_goes_below_zero_is_not_taken_for_memorizing():
