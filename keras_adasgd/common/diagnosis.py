@@ -113,7 +113,7 @@ def about_given_rate(highest: float, given: float) -> Iterator[tuple[str, str]]:
 
 
 def about_weight_decay(
-    decay: float, total: float, guess: float, steps: int
+    decay: float, total: float, guess: float, steps: float
 ) -> Iterator[tuple[str, str]]:
     """`total` is the sum of the step sizes, and `guess` the rate that the script had."""
     usual = guess * steps

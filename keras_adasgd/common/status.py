@@ -137,7 +137,7 @@ class Status:
         highest = backend.where(is_ours, backend.maximum(state.highest, rate), state.highest)
         # A schedule would have lowered the script's own rate alike.
         total = state.total + (self.settings.bounds.clip(own) if before.shapes else rate)
-        return rate, state._replace(highest=highest, total=total)
+        return rate, state._replace(highest=highest, total=total, steps=state.steps + 1)
 
     def publish(
         self, before: Before, state: written_rate.State, stepped: Tensor, next_own: Tensor
@@ -176,6 +176,7 @@ class Status:
 
     def begin_fit(self, *, rivalled: bool) -> None:
         self.run.write_on_host(self.run.read_on_host()._replace(rivalled=rivalled))
+        self._used_before_fit = self.counters.read_on_host().used
 
     def enter_run(self, initial_epoch: int) -> int:
         """Begin or resume a run for `fit`, and return the epoch at which that run began."""
@@ -201,7 +202,7 @@ class Status:
         if keras_private.stored_value(self.optimizer.learning_rate) is not None:
             self._leave_epoch()
             # A rate written after the last epoch is relative to this run's steps.
-            if self.has_stepped():
+            if self.counters.read_on_host().used > self._used_before_fit:
                 self.take_as_scaled(self._written_state().published)
                 self._last_weight = self._smallest_weight()
 
@@ -282,9 +283,8 @@ class Status:
             yield from diagnosis.about_given_rate(rates.highest, settings.given_rate)
         # Under AdaSGD the decay is part of the objective, whose minimum no rate changes.
         if optimizer.weight_decay and settings.plan.warms_up and rates.ceiling == 0:
-            updates = counts.used // (optimizer.gradient_accumulation_steps or 1)
             yield from diagnosis.about_weight_decay(
-                optimizer.weight_decay, rates.total, settings.first_step_size, updates
+                optimizer.weight_decay, rates.total, settings.first_step_size, rates.steps
             )
 
     def estimates(

@@ -22,6 +22,7 @@ class State(NamedTuple):
     held: Tensor = 0.0  # 1 while a written rate holds for the rest of the epoch.
     highest: Tensor = 0.0  # Of the steps that no written rate has set. For the warnings.
     total: Tensor = 0.0  # The sum of all step sizes, likewise.
+    steps: Tensor = 0.0  # The steps in that sum. A file of an earlier format has made more.
 
 
 class Moment(NamedTuple):

@@ -75,6 +75,8 @@ def test_a_rate_written_between_two_fits_is_kept_to_without_a_warning(optimizer_
     model = compiled(network(), optimizer_class())
     fit(model, epochs=5)
     model.optimizer.learning_rate = 1e-4
+    with pytest.raises(ValueError, match="cardinality"):  # A call that fails must not use it up.
+        fit(model, np.zeros((8, 4)), np.zeros((9, 1)))
     assert max(rates_of(model, epochs=20)) == pytest.approx(1e-4)
 
 
