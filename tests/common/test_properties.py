@@ -7,12 +7,14 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from keras_adasgd import backend
+from keras_adasgd import AdaSGD, backend
 from keras_adasgd.adasgd import rule as paper
 from keras_adasgd.adasgd import search
 from keras_adasgd.adasgd.trial import Trial
 from keras_adasgd.common import screening, written_rate
 from keras_adasgd.common.bounds import Bounds
+from keras_adasgd.common.optimizer import status_of
+from keras_adasgd.common.status import Before
 
 quick = settings(max_examples=60, deadline=None, derandomize=True, database=None)
 anything = st.floats(width=32)
@@ -91,7 +93,9 @@ def test_scaling_the_loss_scales_the_step_size_inversely(observations, exponent)
 def test_no_written_rate_takes_the_step_out_of_bounds(written, own, bounds):
     assume(0 < own < 1e30)
     moment = written_rate.Moment(tensors(written_rate.State()), real(written), *[flag(False)] * 3)
-    step = bounds.clip(written_rate.advance(moment, real(own))[1])
+    optimizer = AdaSGD(min_learning_rate=bounds.lower, max_learning_rate=bounds.upper)
+    before = Before(**dict.fromkeys(Before._fields) | {"written": moment, "shapes": ()})
+    step, _ = status_of(optimizer).step_size(before, real(own))
     assert np.float32(bounds.lower) <= float(step) <= np.float32(bounds.upper)
 
 
