@@ -17,7 +17,7 @@ from benchmarks.everyday.script import CHECKS, Fit, Job, balanced
 # Jobs below this number have dense layers in their usual units, and shuffled rows.
 FIRST_VARIED = 2000
 DEVELOPMENT = range(2000, 2120)
-FRESH = range(3000, 3130)
+FRESH = range(4000, 4130)
 
 ROWS, VALIDATION_ROWS = 20_000, 4000
 # Multiply-adds in all forward passes of a run. It keeps a job to seconds.

@@ -134,3 +134,24 @@ def gru() -> keras.Model:
             layers.Dense(data.CHARACTERS),
         ]
     )
+
+
+def lstm_on_rows() -> keras.Model:
+    """Reads an image of 14 × 14 row by row."""
+    rows = layers.Reshape((14, 14))
+    return keras.Sequential([keras.Input((196,)), rows, layers.LSTM(32), layers.Dense(10)])
+
+
+def plain_cnn() -> keras.Model:
+    stack = [keras.Input((196,)), layers.Reshape((14, 14, 1))]
+    stack += [layers.Conv2D(filters, 3, strides=2, activation="relu") for filters in (16, 32)]
+    return keras.Sequential([*stack, layers.Flatten(), layers.Dense(32, "relu"), layers.Dense(10)])
+
+
+def residual_mlp(width: int = 48, blocks: int = 4) -> keras.Model:
+    images = keras.Input((196,))
+    stream = layers.Dense(width)(images)
+    for _ in range(blocks):
+        hidden = layers.Dense(width, "gelu")(layers.LayerNormalization()(stream))
+        stream = stream + layers.Dense(width)(hidden)
+    return keras.Model(images, layers.Dense(10)(stream))

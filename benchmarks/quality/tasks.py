@@ -240,6 +240,35 @@ SET_ASIDE = (
         regression=True,
         set_aside=True,
     ),
+    Task(
+        "lstm",
+        "LSTM over the rows of Fashion-MNIST at 14 × 14",
+        partial(data.fashion_mnist, 14),
+        models.lstm_on_rows,
+        batch_size=32,
+        steps=1000,
+        set_aside=True,
+    ),
+    Task(
+        "plain_cnn",
+        "CNN without normalization, Fashion-MNIST at 14 × 14",
+        partial(data.fashion_mnist, 14),
+        models.plain_cnn,
+        batch_size=32,
+        steps=1000,
+        set_aside=True,
+    ),
+    Task(
+        "residual",
+        "Residual MLP of 4 blocks with LayerNorm, Fashion-MNIST at 14 × 14",
+        partial(data.fashion_mnist, 14),
+        models.residual_mlp,
+        batch_size=32,
+        steps=1000,
+        set_aside=True,
+        adam_guess=3e-3,
+        sgd_guess=3e-2,
+    ),
 )
 
 TASKS = {task.name: task for task in DEVELOPMENT + SET_ASIDE}
