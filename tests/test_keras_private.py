@@ -22,6 +22,7 @@ def owners():
         "wrapper": wrapper,
         "variable": model.weights[0],
         "scope": scope,
+        "checkpoint": keras.callbacks.ModelCheckpoint("unused.keras"),
     }
 
 
@@ -33,6 +34,7 @@ NAMES = {
     "wrapper": "dynamic_scale step_counter dynamic_growth_steps",
     "variable": "_value overwrite_with_gradient",
     "scope": "state_mapping original_scope add_update get_current_value",
+    "checkpoint": "_save_model",
 }
 
 

@@ -23,11 +23,13 @@ def _jobs(word: str) -> list[Job]:
     groups = {"fresh": generator.FRESH, "development": generator.DEVELOPMENT}
     if word.isdigit() or word in groups:
         return generator.jobs(groups.get(word) or [int(word)])
+    if word == "open_ended":
+        return named.OPEN_ENDED
     if jobs := [job for job in named.JOBS if word in ("named", job.name)]:
         return jobs
     names = ", ".join(job.name for job in named.JOBS)
     raise argparse.ArgumentTypeError(
-        f"{word!r} is not named, fresh, development, a random job's number, or one of {names}"
+        f"{word!r} is not named, open_ended, fresh, development, a number, or one of {names}"
     )
 
 
@@ -41,7 +43,7 @@ def _parser() -> argparse.ArgumentParser:
         nargs="+",
         type=_jobs,
         metavar="JOB",
-        help="named, fresh, development, a job's name, or a number (default: named fresh)",
+        help="named, open_ended, fresh, development, a name or a number (default: named fresh)",
     )
     chosen = parser.add_mutually_exclusive_group()
     options: dict[str, Any] = {"nargs": "+", "choices": CONTENDERS, "metavar": "NAME"}

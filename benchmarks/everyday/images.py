@@ -16,7 +16,7 @@ CROSS_ENTROPY = "sparse_categorical_crossentropy"
 RESNET = "hf://timm/resnet18.a1_in1k"
 
 
-def _fashion(rows: int, scale: float = 1.0, side: int = 28) -> tuple[Split, Split]:
+def fashion(rows: int, scale: float = 1.0, side: int = 28) -> tuple[Split, Split]:
     train, validation, _ = data.fashion_mnist(side)
     return (
         Split(scale * train.x[:rows], train.y[:rows]),
@@ -26,17 +26,17 @@ def _fashion(rows: int, scale: float = 1.0, side: int = 28) -> tuple[Split, Spli
 
 def raw_pixels() -> Fit:
     loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
-    return Fit(stack(784, *relus(128, 64), layers.Dense(10)), loss, *_fashion(50_000, 255), 1)
+    return Fit(stack(784, *relus(128, 64), layers.Dense(10)), loss, *fashion(50_000, 255), 1)
 
 
 def raw_pixels_softmax() -> Fit:
     model = stack(784, *relus(128, 64), layers.Dense(10, "softmax"))
-    return Fit(model, CROSS_ENTROPY, *_fashion(50_000, 255), 1)
+    return Fit(model, CROSS_ENTROPY, *fashion(50_000, 255), 1)
 
 
 def fashion_mlp() -> Fit:
     model = stack(784, *relus(128), layers.Dropout(0.2), layers.Dense(10, "softmax"))
-    return Fit(model, CROSS_ENTROPY, *_fashion(12_000), 5, metrics=["accuracy"])
+    return Fit(model, CROSS_ENTROPY, *fashion(12_000), 5, metrics=["accuracy"])
 
 
 def convnet() -> Fit:
@@ -44,7 +44,7 @@ def convnet() -> Fit:
     for filters in (16, 32):
         parts += [layers.Conv2D(filters, 3, activation="relu"), layers.MaxPooling2D()]
     model = stack(196, *parts, layers.Flatten(), layers.Dropout(0.5), layers.Dense(10, "softmax"))
-    return Fit(model, CROSS_ENTROPY, *_fashion(10_000, side=14), 4, metrics=["accuracy"])
+    return Fit(model, CROSS_ENTROPY, *fashion(10_000, side=14), 4, metrics=["accuracy"])
 
 
 def digits_early_stopping() -> Fit:
@@ -54,7 +54,7 @@ def digits_early_stopping() -> Fit:
 
 
 def autoencoder() -> Fit:
-    train, validation = (Split(x, x) for x, _ in _fashion(10_000, side=14))
+    train, validation = (Split(x, x) for x, _ in fashion(10_000, side=14))
     model = stack(196, *relus(64, 16, 64), layers.Dense(196, "sigmoid"))
     return Fit(model, "binary_crossentropy", train, validation, 5)
 
@@ -78,7 +78,7 @@ def siamese() -> Fit:
     embedded = keras.Sequential([*relus(64, 64), layers.Dense(16)])(both)
     squares = ops.sum(ops.square(embedded[:, 0] - embedded[:, 1]), axis=1, keepdims=True)
     model = keras.Model(both, ops.sqrt(ops.maximum(squares, 1e-7)))
-    train, validation = map(pairs, _fashion(12_000, side=14))
+    train, validation = map(pairs, fashion(12_000, side=14))
     return Fit(model, _contrastive_loss, train, validation, 5)
 
 
@@ -92,6 +92,6 @@ def pretrained_resnet() -> Fit:
     """ResNet-18 as timm trained it on ImageNet (Wightman, Touvron and Jégou), with a new head."""
     backbone = require_keras_hub().models.ResNetBackbone.from_preset(RESNET)
     head = [layers.GlobalAveragePooling2D(), layers.Dense(10, "softmax")]
-    train, validation = map(colored, _fashion(8000), (8000, 1000))
+    train, validation = map(colored, fashion(8000), (8000, 1000))
     model = stack((32, 32, 3), backbone, *head)
     return Fit(model, CROSS_ENTROPY, train, validation, 2, steps_per_epoch=125)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from benchmarks.everyday import awkward, images, loops, tables, text
+from benchmarks.everyday import awkward, images, loops, open_ended, tables, text
 from benchmarks.everyday.script import BACKENDS, Job, Script
 from benchmarks.everyday.wgan import Wgan
 
@@ -134,5 +134,24 @@ _SET_ASIDE: list[Row] = [
         TF,
     ),
 ]
+_SET_ASIDE += [
+    (f"{write.__name__}_{end.__name__}", description, partial(end, write), backend)
+    for end, write, description, backend in (
+        (open_ended.stopped, images.fashion_mlp, "That job until `EarlyStopping`", TF),
+        (open_ended.stopped, images.siamese, "Likewise", TF),
+        (open_ended.stopped, tables.recommender, "Likewise", TF),
+        (open_ended.stopped, tables.forecast_convolution, "Likewise", TF),
+        (open_ended.stopped, open_ended.normalized, "Three layers with BatchNorm, likewise", TF),
+        (open_ended.streamed, open_ended.normalized, "The same from a generator", JAX),
+        (open_ended.streamed, tables.forecast_lstm, "That job from a generator", JAX),
+    )
+]
 
 JOBS = [Job(*row, development=True) for row in _DEVELOPMENT] + [Job(*row) for row in _SET_ASIDE]
+# The jobs set aside that may stop early, or do not tell their length.
+OPEN_ENDED = [
+    job
+    for job in JOBS
+    if job.name in ("digits_early_stopping", "diabetes", "prices_by_batch")
+    or job.name.endswith(("_stopped", "_streamed"))
+]

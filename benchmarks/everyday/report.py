@@ -31,6 +31,7 @@ def write(folder: Path) -> str:
     groups = {
         "Named": by_name,
         "Named, set aside": {job: row for job, row in by_name.items() if not job.development},
+        "Named, open-ended": {job: by_name[job] for job in named.OPEN_ENDED if job in by_name},
         "Random": fresh,
         **{
             f"Random, {b}": {j: row for j, row in fresh.items() if j.backend == b} for b in BACKENDS

@@ -1,22 +1,23 @@
 """Adam that finds its own step size."""
 
+import contextlib
 import dataclasses
 import functools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import keras
 import numpy as np
 
 from keras_adasgd import backend
-from keras_adasgd.adaadam import accumulation, migration
+from keras_adasgd.adaadam import accumulation, averaging, migration
 from keras_adasgd.adaadam.adam_arguments import AdamArguments
 from keras_adasgd.adaadam.damping import Damping
 from keras_adasgd.adaadam.moments import Moments
 from keras_adasgd.adaadam.rule import Rule
 from keras_adasgd.backend import Tensor, Variable, where
-from keras_adasgd.common import counters, keras_private, options, run, vectors
+from keras_adasgd.common import arguments, counters, keras_private, options, run, vectors
 from keras_adasgd.common.batch import Batch
 from keras_adasgd.common.optimizer import AdaptiveOptimizer, LearningRate
 from keras_adasgd.common.status import Scaler
@@ -45,6 +46,12 @@ class AdaAdam(AdaptiveOptimizer):
         beta_2: Defaults to None, which rises to 0.999.
         epsilon: Defaults to None, a millionth of the gradients' root mean square.
         amsgrad: Divide by the highest that the mean square has been. Defaults to False.
+        damping: Shrink the leading direction of each kernel's gradient, which allows longer steps.
+            False gives plain Adam's direction. Defaults to True.
+        average_weights: Keep a running average of the weights, at the cost of one copy. In `fit`,
+            validation, callbacks and the final model see it. Elsewhere use `averaged_weights`.
+            Defaults to None, which keeps one only if `fit` may end without the final decay: under
+            `EarlyStopping`, or in a single epoch of unknown length.
         smoothing_exponent: The k-th squared gradient has the weight k^−η in its mean, and at least
             0.001. This is η, in [0.5, 1). Defaults to 0.8.
         shrink_factor: It belongs to `AdaSGD`'s line search. Any value but the default of 0.5 has
@@ -69,6 +76,8 @@ class AdaAdam(AdaptiveOptimizer):
         epsilon: float | None = None,
         amsgrad: bool = False,
         *,
+        damping: bool = True,
+        average_weights: bool | None = None,
         smoothing_exponent: float = 0.8,
         shrink_factor: float = 0.5,
         local_phase_start: float = 0.6,
@@ -83,6 +92,13 @@ class AdaAdam(AdaptiveOptimizer):
                 "`beta_2` and `smoothing_exponent` both say how long squared gradients are "
                 "remembered. Leave one of them out."
             )
+        if average_weights is not None:
+            average_weights = arguments.flag("average_weights", average_weights)
+        if average_weights and kwargs.get("use_ema"):
+            raise ValueError(
+                "`average_weights` and `use_ema` each keep an average of the weights, and each "
+                "puts it in the final model. Leave one of them out."
+            )
         super().__init__(
             learning_rate=learning_rate,
             smoothing_exponent=smoothing_exponent,
@@ -93,13 +109,40 @@ class AdaAdam(AdaptiveOptimizer):
             max_learning_rate=max_learning_rate,
             **kwargs,
         )
-        self._given = given
+        self._given, self._damps = given, arguments.flag("damping", damping)
+        self._average_weights, self._builds_average = average_weights, bool(average_weights)
+        self._average: averaging.Average | None = None
         if shrink_factor != 0.5:
             warnings.warn(
                 f"`shrink_factor` has no effect on {type(self).__name__}, which has no line "
                 "search. Leave it out.",
                 stacklevel=2,
             )
+
+    @contextlib.contextmanager
+    def averaged_weights(self) -> Iterator[None]:
+        """A context in which the weights hold their average, to evaluate, predict or save.
+
+        Training then goes on from its own weights. `fit` does this by itself.
+
+        ```python
+        optimizer = AdaAdam(average_weights=True)
+        ...
+        with optimizer.averaged_weights():
+            model.evaluate(x, y)
+        ```
+        """
+        if not self._builds_average:
+            raise ValueError(
+                "This optimizer keeps no average. Create it with `average_weights=True`."
+            )
+        if keras_private.open_scope() or not backend.is_eager(backend.read(self.learning_rate)):
+            raise ValueError(
+                "`averaged_weights` swaps the weights between steps, and cannot be compiled. "
+                "Enter it outside the compiled function, and call that function within it."
+            )
+        with self._average.shown() if self._average else contextlib.nullcontext():
+            yield
 
     def _add_state(self, variables: Sequence[Variable]) -> None:
         self._status.build(vectors.wide_dtype(variables))
@@ -113,24 +156,45 @@ class AdaAdam(AdaptiveOptimizer):
     def _add_later_state(self, variables: Sequence[Variable]) -> None:
         earlier = len(self.variables)
         self._rule.add_vectors(self)
-        chosen = [not self._moments.whitens_inputs(slot) for slot in range(len(variables))]
+        chosen = [
+            self._damps and not self._moments.whitens_inputs(slot) for slot in range(len(variables))
+        ]
         self._damping = Damping(self, variables, chosen)
         self._moments.add_later_state(self)
         if self._given.amsgrad:
             self._moments.add_maxima(self)
         backend.add_to_checkpoint(self, "later_state", self.variables[earlier:])
-        self._status.forget = self._forget
+        self._status.forget, self._before_average = self._forget, len(self.variables)
+        if self._builds_average:
+            self._add_average()
+
+    def _add_average(self) -> None:
+        self._builds_average = True
+        if self.built and self._average is None:
+            self._average = averaging.Average(self._status, self._moments.weights)
 
     def _forget(self) -> None:
         for part in (self._rule, self._damping, self._moments):
             part.forget()
 
     def _migrated(self, saved: list[np.ndarray], first: int, later: int) -> list[np.ndarray]:
-        fresh = [np.zeros(v.shape, v.dtype) for v in self.variables[later:]]
-        return migration.migrated(saved, fresh, first, len(self._moments.weights), later - first)
+        """The average comes last. Either of the file and this optimizer may lack it."""
+        end, weights = self._before_average, self._moments.weights
+        shapes, found = [tuple(v.shape) for v in self.variables[:end]], [v.shape for v in saved]
+        if found == shapes + averaging.shapes_for(weights):
+            if self._average_weights is False:
+                return saved[:end]
+            self._add_average()
+            return saved
+        zeros = [np.zeros(v.shape, v.dtype) for v in self.variables[later:]]
+        if found != shapes:
+            fresh = zeros[: end - later]
+            saved = migration.migrated(saved, fresh, first, len(weights), later - first)
+        return saved + zeros[end - later :]
 
     def get_config(self) -> dict[str, Any]:
-        return super().get_config() | dataclasses.asdict(self._given)
+        own = {"damping": self._damps, "average_weights": self._average_weights}
+        return super().get_config() | dataclasses.asdict(self._given) | own
 
     def _estimated(self) -> dict[str, float]:
         return {"squared_gradient_norm": self._rule.record.read_on_host().squared_gradient_norm}
@@ -169,6 +233,8 @@ class AdaAdam(AdaptiveOptimizer):
         batch.commit_effects(usable)
         next_rate = status.publish(before, rates.written, stepped, rates.next_own)
         counts = counters.advance(before.counts, before.verdict, usable, rates.crawling)
+        if self._average is not None:
+            self._average.take_in(before, stepped, counts.used)
         progress = run.advance(group.progress, stepped, before.restart, before.local)
         status.finish(before, progress, counts, scaler)
         return {"learning_rate": next_rate, "rejection_rate": backend.zeros_like(next_rate)}
@@ -186,3 +252,15 @@ class AdaAdam(AdaptiveOptimizer):
             given = dict(zip(slots, backend.unstack(norms), strict=True))
             norms = backend.stack([given.get(slot, backend.zeros_like(norms[0])) for slot in every])
         return dict(zip(slots, clipped, strict=True)), norms
+
+
+def average_of(optimizer: AdaAdam) -> averaging.Average | None:
+    return optimizer._average
+
+
+def start_averaging(optimizer: AdaAdam, *, by_default: bool) -> bool:
+    """Keep an average from now on if the user or else the default says so, and return whether."""
+    wanted = by_default if optimizer._average_weights is None else optimizer._average_weights
+    if wanted:
+        optimizer._add_average()
+    return wanted

@@ -33,7 +33,7 @@ class AdaSOAP(AdaAdam):
             each step. Defaults to 256.
         refresh_every: The steps between two refreshes of a basis. The bases take turns. Defaults
             to 20.
-        smoothing_exponent: As for `AdaAdam`, like the arguments that follow.
+        damping: As for `AdaAdam`, like the arguments that follow.
         **kwargs: The options of `keras.optimizers.Optimizer`. `weight_decay` is decoupled,
             as in `AdamW`.
     """
@@ -48,6 +48,8 @@ class AdaSOAP(AdaAdam):
         *,
         longest_side: int = 256,
         refresh_every: int = 20,
+        damping: bool = True,
+        average_weights: bool | None = None,
         smoothing_exponent: float = 0.8,
         shrink_factor: float = 0.5,
         local_phase_start: float = 0.6,
@@ -68,6 +70,8 @@ class AdaSOAP(AdaAdam):
             beta_1=beta_1,
             beta_2=beta_2,
             epsilon=epsilon,
+            damping=damping,
+            average_weights=average_weights,
             smoothing_exponent=smoothing_exponent,
             shrink_factor=shrink_factor,
             local_phase_start=local_phase_start,

@@ -3,8 +3,9 @@
 tests/test_keras_private.py fails, naming it, when one of them moves.
 """
 
+import contextlib
 import importlib
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import keras
@@ -42,6 +43,33 @@ def logs_as_list(model: keras.Model, logs: dict[str, Any]) -> Any:
 
 def all_layers(model: keras.Model) -> list[keras.Layer]:
     return model._flatten_layers()
+
+
+def distribution_scope(model: keras.Model) -> contextlib.AbstractContextManager[Any]:
+    """That in which to make variables for the model. Only TensorFlow has one."""
+    strategy = getattr(model, "_distribute_strategy", None)
+    return contextlib.nullcontext() if strategy is None else strategy.scope()
+
+
+@contextlib.contextmanager
+def saving_within(
+    checkpoint: keras.callbacks.ModelCheckpoint,
+    context: Callable[[], contextlib.AbstractContextManager[None]],
+) -> Iterator[None]:
+    """For the time being, the callback enters such a context whenever it saves."""
+    save, own = checkpoint._save_model, vars(checkpoint).get("_save_model")
+
+    def save_within(*args: Any, **kwargs: Any) -> None:
+        with context():
+            save(*args, **kwargs)
+
+    checkpoint._save_model = save_within
+    try:
+        yield
+    finally:
+        del checkpoint._save_model
+        if own is not None:
+            checkpoint._save_model = own
 
 
 def stored_value(variable: keras.Variable) -> Tensor:

@@ -35,7 +35,8 @@ class RestorableOptimizer(keras.optimizers.Optimizer):
     def _migrated(self, saved: list[np.ndarray], first: int, later: int) -> list[np.ndarray]:
         """Saved values that do not fit, in today's format if they are of an earlier one.
 
-        Today Keras's own slots begin at position `first`, and the later state at `later`.
+        Today Keras's own slots begin at position `first`, and the later state at `later`. It may
+        make variables for optional state that the file holds.
         """
         return saved
 
@@ -57,7 +58,8 @@ class RestorableOptimizer(keras.optimizers.Optimizer):
             if self._waiting is not None:
                 early = self._early_count
                 saved = [variable.numpy() for variable in self.variables[:early]] + [*self._waiting]
-                self._restore(self.variables[early:], self._current(saved)[early:])
+                saved = self._current(saved)
+                self._restore(self.variables[early:], saved[early:])
         self._waiting = None
         self._decayed = [keras_private.uses_weight_decay(self, v) for v in variables]
 
@@ -86,7 +88,8 @@ class RestorableOptimizer(keras.optimizers.Optimizer):
             if len(values) == self._early_count:  # Saved before its first step.
                 self._restore(self.variables[: self._early_count], values)
             else:
-                self._restore(self.variables, self._current(values))
+                values = self._current(values)
+                self._restore(self.variables, values)
         elif self._restore(self.variables, values[:count]) and len(values) > count:
             # An array of objects, because Keras and TensorFlow would track and wrap a list.
             self._waiting = np.empty(len(values) - count, object)

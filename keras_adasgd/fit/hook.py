@@ -18,6 +18,7 @@ from keras_adasgd import backend
 from keras_adasgd.common import keras_private
 from keras_adasgd.common.optimizer import status_of
 from keras_adasgd.fit import loss_scale, scaling
+from keras_adasgd.fit.averages import Averages
 from keras_adasgd.fit.mixin import STEP_LOGS, AdaSGDMixin, takes_our_step
 from keras_adasgd.fit.run_length import RunLength, statuses_of
 from keras_adasgd.fit.safekeeping import Safekeeping
@@ -42,34 +43,35 @@ def _fit(stock: Method, model: keras.Model, *args: Any, **kwargs: Any) -> Any:
         RunLength(status, name, given["epochs"], given["steps_per_epoch"])
         for status, name in statuses.items()
     ]
+    theirs, epochs = _listed(given["callbacks"]), given["epochs"] - given["initial_epoch"]
+    averages = Averages(list(statuses), theirs, epochs, given["steps_per_epoch"])
     safekeeping = Safekeeping()
-    if backend.NAME == "jax":
-        added.append(safekeeping)
+    added += [averages, safekeeping] if backend.NAME == "jax" else [averages]
+    # Ours come first, so that the user's find the logs complete.
+    arranged = added + scaling.bracketed(theirs, list(statuses), given["epochs"])
 
-    def arranged(theirs: list[Any]) -> list[Any]:
-        """Ours come first, so that the user's find the logs complete."""
-        return added + scaling.bracketed(theirs, list(statuses), given["epochs"])
-
-    try:
-        with _rearranged(given["callbacks"], arranged, model) as callbacks:
-            given["callbacks"] = callbacks
-            return stock(*call.args, **call.kwargs)
-    finally:
-        safekeeping.refill()
+    with contextlib.ExitStack() as stack:
         for status in statuses:
-            status.end_fit()
+            stack.callback(status.end_fit)
+        stack.enter_context(averages.throughout_fit())
+        stack.callback(safekeeping.refill)
+        given["callbacks"] = stack.enter_context(_rearranged(given["callbacks"], arranged, model))
+        return stock(*call.args, **call.kwargs)
+
+
+def _listed(callbacks: Any) -> list[Any]:
+    if isinstance(callbacks, keras.callbacks.CallbackList):
+        return callbacks.callbacks
+    return keras.tree.flatten(callbacks) if callbacks else []
 
 
 @contextlib.contextmanager
-def _rearranged(
-    callbacks: Any, arranged: Callable[[list[Any]], list[Any]], model: keras.Model
-) -> Iterator[Any]:
+def _rearranged(callbacks: Any, arranged: list[Any], model: keras.Model) -> Iterator[Any]:
     """What to give `fit`. A `CallbackList` of the user's is changed only for the time being."""
     if not isinstance(callbacks, keras.callbacks.CallbackList):
-        yield arranged(keras.tree.flatten(callbacks) if callbacks else [])
+        yield arranged
         return
-    theirs = callbacks.callbacks
-    callbacks.callbacks = arranged(theirs)
+    theirs, callbacks.callbacks = callbacks.callbacks, arranged
     for callback in callbacks.callbacks:
         if callback not in theirs:
             callback.set_model(model)

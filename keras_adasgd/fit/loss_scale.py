@@ -1,4 +1,4 @@
-"""Lets `minimize` and `estimates` through the wrapper that `compile` adds under mixed_float16."""
+"""Lets our public methods through the wrapper that `compile` adds under mixed_float16."""
 
 import functools
 from typing import Any
@@ -9,13 +9,16 @@ from keras_adasgd.common.optimizer import minimize, ours
 
 
 def install() -> None:
-    """Around any other optimizer, the wrapper still has neither attribute."""
+    """Around any other optimizer, the wrapper still has none of them."""
     wrapper_class = keras.optimizers.LossScaleOptimizer
     wrapper_class.minimize = property(lambda self: functools.partial(minimize, _checked(self)))
     wrapper_class.estimates = property(lambda self: _checked(self).inner_optimizer.estimates)
+    wrapper_class.averaged_weights = property(
+        lambda self: _checked(self).inner_optimizer.averaged_weights
+    )
 
 
 def _checked(wrapper: keras.optimizers.LossScaleOptimizer) -> Any:
     if ours(wrapper) is None:
-        raise AttributeError("Only the optimizers of keras_adasgd have `minimize` and `estimates`.")
+        raise AttributeError("Only the optimizers of keras_adasgd have this attribute.")
     return wrapper

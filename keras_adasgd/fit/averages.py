@@ -1,0 +1,86 @@
+"""Lets validation, callbacks and the final model of `fit` see the averaged weights."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import keras
+
+from keras_adasgd.adaadam.averaging import Average
+from keras_adasgd.adaadam.optimizer import AdaAdam, average_of, start_averaging
+from keras_adasgd.common import keras_private
+from keras_adasgd.common.status import Status
+
+
+class Averages(keras.callbacks.Callback):
+    """It must follow `RunLength`, which decides whether a new run begins.
+
+    Args:
+        theirs: The user's callbacks.
+        epochs: Those that this call of `fit` is to run.
+        steps: Per epoch, as given to `fit`.
+    """
+
+    def __init__(
+        self, statuses: Sequence[Status], theirs: Sequence[Any], epochs: int, steps: int | None
+    ) -> None:
+        super().__init__()
+        self._optimizers = {s.optimizer: s for s in statuses if isinstance(s.optimizer, AdaAdam)}
+        self._theirs, self._epochs, self._steps = theirs, epochs, steps
+        self._wanted: list[AdaAdam] = []
+
+    def set_params(self, params: dict[str, Any]) -> None:
+        """Keras calls it once it knows the data's length, and before it compiles the step."""
+        super().set_params(params)
+        model, is_unknown = self.model, not (params.get("steps") or self._steps)
+        may_stop = any(isinstance(c, keras.callbacks.EarlyStopping) for c in self._theirs)
+        has_ema = any(getattr(o, "use_ema", False) for o in (model.optimizer, *self._optimizers))
+        self._wanted = []
+        for optimizer, status in self._optimizers.items():
+            # The first epoch counts the steps, so any later one has its decay.
+            no_end = is_unknown and self._epochs == 1 and status.settings.plan.total_steps is None
+            with keras_private.distribution_scope(model):
+                if start_averaging(optimizer, by_default=(may_stop or no_end) and not has_ema):
+                    self._wanted.append(optimizer)
+        if not all(average.is_in_step for average in self._averages()):
+            model.train_function = None
+
+    def on_epoch_begin(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
+        # Backwards, for a weight that two optimizers share. A new run starts from what was shown.
+        for optimizer, status in reversed(self._optimizers.items()):
+            if (average := average_of(optimizer)) and not status.run.read_on_host().restart:
+                average.hide()
+
+    def on_test_begin(self, logs: dict[str, Any] | None = None) -> None:
+        self._show()
+
+    def on_epoch_end(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
+        self._show()
+
+    @contextlib.contextmanager
+    def throughout_fit(self) -> Iterator[None]:
+        """Covers what no callback is told of: checkpoints within an epoch, and errors."""
+        with contextlib.ExitStack() as stack:
+            stack.callback(self._show)
+            for callback in self._theirs:
+                if isinstance(callback, keras.callbacks.ModelCheckpoint):
+                    stack.enter_context(keras_private.saving_within(callback, self._shown))
+            yield
+
+    def _averages(self) -> list[Average]:
+        return list(filter(None, map(average_of, self._wanted)))
+
+    def _show(self) -> None:
+        for optimizer in self._wanted:
+            # On JAX an error in the step may have left the variables empty.
+            is_empty = keras_private.stored_value(optimizer.learning_rate) is None
+            if (average := average_of(optimizer)) and not is_empty:
+                average.show()
+
+    @contextlib.contextmanager
+    def _shown(self) -> Iterator[None]:
+        with contextlib.ExitStack() as stack:
+            if self.model is not None:  # On JAX, asking for it brings the variables up to date.
+                for average in self._averages():
+                    stack.enter_context(average.shown())
+            yield
