@@ -29,8 +29,7 @@ class PlainAdaAdam(keras.optimizers.Optimizer):
         super().build(variables)
         self.moments = self.make_moments(variables)
         self.moments.add_later_state(self)
-        chosen = [not self.moments.whitens_inputs(slot) for slot in range(len(variables))]
-        self.damping = Damping(self, variables, chosen)
+        self.damping = Damping(self, variables, is_on=True)
 
     def _backend_update_step(self, grads, trainable_variables, learning_rate):
         with backend.without_gradients():
@@ -58,10 +57,12 @@ class PlainAdaAdam(keras.optimizers.Optimizer):
             length=0 * k,
             squared_norm=ops.sum(norms),
         )
-        damped = self.damping.damped(given, norms, stepped)
-        self.moments.step({slot: 1 * gradient for slot, gradient in damped.items()}, update)
+        damped, shrinks = self.damping.damped(given, norms, stepped)
+        self.moments.step(
+            {slot: 1 * gradient for slot, gradient in damped.items()}, shrinks, update
+        )
 
 
 class PlainAdaSOAP(PlainAdaAdam):
     def make_moments(self, variables):
-        return RotatedMoments(self, variables, 256, 20, forgets=True)
+        return RotatedMoments(self, variables, 256, None, forgets=True)

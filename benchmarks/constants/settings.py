@@ -13,7 +13,7 @@ Setting = dict[str, float]
 
 _MODULES = {
     step_size: """RATE GAIN_RATE OWN_SHARE MOST_GAIN WARM_UP_SHARE
-        RAMP SHORTEST_RUN LONGEST_RUN NORMALIZED_DEPTH
+        RAMP USUAL_RUN LONG_RUN NORMALIZED_DEPTH
         LEAST_FIRST_WEIGHT LEAST_FIRST_WEIGHT_WITHOUT_END""",
     sizes: "SCALAR_SHARE KERNEL_FLOOR",
     damping: "WEIGHT FLOOR",
@@ -21,16 +21,15 @@ _MODULES = {
 # The empirical constants, each with its module.
 CONSTANTS = {name: module for module, names in _MODULES.items() for name in names.split()}
 # Mechanisms that no value of a constant turns off. 1 is on, and 0 is off.
-SWITCHES = "depth", "length", "own_sizes", "outgrowing", "falling", "decay"
+SWITCHES = "depth", "own_sizes", "outgrowing", "falling", "decay"
 DEFAULTS: Setting = {name: getattr(module, name) for name, module in CONSTANTS.items()}
 DEFAULTS |= dict.fromkeys(SWITCHES, 1.0)
-# Without the terms for them, every network and every run count as so large.
-USUAL_KERNELS, USUAL_STEPS = 3, 1000
+# Without the term for depth, every network counts as so deep.
+USUAL_KERNELS = 3
 
 ABLATIONS: dict[str, Setting] = {
     "No term for depth": {"depth": 0},
     "Normalized kernels count in full": {"NORMALIZED_DEPTH": 1},
-    "No term for the length": {"length": 0},
     "One size for all tensors": {"own_sizes": 0},
     "No floor under a kernel's size": {"KERNEL_FLOOR": 0},
     "No gain": {"GAIN_RATE": 0},
@@ -76,7 +75,6 @@ def applied(values: Mapping[str, Any]) -> Iterator[None]:
         *((module, name, values[name]) for name, module in CONSTANTS.items()),
         (sizes.Sampler, "sizes", same_sizes),
         switched("depth", "depth", USUAL_KERNELS),
-        switched("brevity", "length", USUAL_STEPS**-0.5),
         switched("outgrown", "outgrowing", 1),
         switched("decay", "decay", 1),
         switched("least_gain", "falling", 1),

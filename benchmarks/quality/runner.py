@@ -172,16 +172,13 @@ class Trainer:
         on_step: Callable[[Step], None] | None = None,
     ) -> Outcome:
         """Train from the seed's start. `rate`, if given, replaces the optimizer's learning rate."""
-        task, problem = self.task, self._problem
-        state = self._initial_state(seed, rate)
+        problem, steps = self._problem, self.steps(seed, rate)
         started = time.perf_counter()
-        stream = batches(problem.splits.train, task.batch_size, task.steps, seed)
-        for number, batch in enumerate(stream, 1):
-            logs, values = self._train_step(tuple(state), batch)
-            state = State(*values)
+        for step in steps:
+            state = step.state
             if on_step is not None:
-                on_step(Step(number, logs, state, self.model.optimizer))
-            if number % STEPS_BETWEEN_FINITE_CHECKS == 0 and not all(
+                on_step(step)
+            if step.number % STEPS_BETWEEN_FINITE_CHECKS == 0 and not all(
                 np.isfinite(np.array(weight)).all() for weight in state.trainable
             ):
                 break
@@ -196,9 +193,17 @@ class Trainer:
             validation = test = math.inf
         return Outcome(validation, test, time.perf_counter() - started)
 
-    def validation_loss(self, state: State) -> float:
-        problem = self._problem
-        return problem.loss(state.trainable, state.non_trainable, problem.splits.validation)
+    def steps(self, seed: int, rate: float | None = None) -> Iterator[Step]:
+        """Takes a step of the run whenever it is asked for one."""
+        task, train = self.task, self._problem.splits.train
+
+        def from_state(state: State) -> Iterator[Step]:
+            for number, batch in enumerate(batches(train, task.batch_size, task.steps, seed), 1):
+                logs, values = self._train_step(tuple(state), batch)
+                state = State(*values)
+                yield Step(number, logs, state, self.model.optimizer)
+
+        return from_state(self._initial_state(seed, rate))
 
     def _initial_state(self, seed: int, rate: float | None) -> State:
         start = self._problem.start(seed)

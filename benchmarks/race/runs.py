@@ -1,25 +1,23 @@
-"""The tasks, and a timed run of each optimizer on them."""
+"""The tasks, and the shortest run of each optimizer that ends as low as tuned Adam's."""
 
+import bisect
 import functools
-import json
-import time
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from statistics import fmean
 from typing import NamedTuple
-
-import jax
 
 from benchmarks import data
 from benchmarks.quality import models
-from benchmarks.quality.contenders import ADA_ADAM, ADA_SOAP, TUNED_ADAM, Contender, measure
+from benchmarks.quality.contenders import TUNED_ADAM, Contender
 from benchmarks.quality.results import FOLDER as QUALITY
 from benchmarks.quality.results import Key, Results
-from benchmarks.quality.runner import Step, Trainer
+from benchmarks.quality.runner import Trainer
 from benchmarks.quality.tasks import TASKS, Task
 from benchmarks.quality.tuning import tune
 
 FOLDER = Path(__file__).parent / "results"
-SEED, POINTS = 0, 20
 
 
 def _glosses() -> data.Splits:
@@ -41,28 +39,26 @@ LARGE = Task(
 RACES = (LARGE, *(TASKS[name] for name in ("poisson", "tabular", "gru", "cnn", "wide")))
 
 
-class Curve(NamedTuple):
-    """The validation loss after so many seconds of steps, and the test loss at the end."""
+class Search(NamedTuple):
+    """The mean validation loss at the end of a run, by its steps, and the fewest that sufficed."""
 
-    seconds: list[float]
-    losses: list[float]
-    test_loss: float
-    rate: float | None
+    losses: dict[int, float]
+    steps: int | None
 
 
-def race(task: Task, folder: Path) -> dict[str, Curve]:
-    """The curves by label, tuned Adam's first. They are stored together or not at all."""
-    path = folder / f"{task.name}.json"
-    if not path.exists():
-        rates = {TUNED_ADAM: tuned_rate(task, folder), ADA_ADAM: None, ADA_SOAP: None}
-        curves = {c.label: timed(task, c, rate)._asdict() for c, rate in rates.items()}
-        path.write_text(json.dumps(curves) + "\n", encoding="utf-8")
-    stored = json.loads(path.read_text(encoding="utf-8"))
-    return {label: Curve(**curve) for label, curve in stored.items()}
+def seeds(task: Task) -> range:
+    """A run of the large model takes as long as all runs of another task."""
+    return range(1 if task is LARGE else 3)
 
 
-def tuned_rate(task: Task, folder: Path) -> float:
-    results = Results(folder, TUNED_ADAM.name)
+def lengths(task: Task) -> list[int]:
+    parts = 4 if task is LARGE else 10
+    return [round(task.steps * part / parts) for part in range(1, parts + 1)]
+
+
+def goal(task: Task, folder: Path) -> tuple[float, float]:
+    """Tuned Adam's rate and final validation loss, from the quality benchmark if it has them."""
+    results = Results(QUALITY if task.name in TASKS else folder, TUNED_ADAM.name)
     trainer = functools.cache(lambda: Trainer(task, TUNED_ADAM.make))
 
     def validation_loss(rate: float, seed: int) -> float:
@@ -70,31 +66,26 @@ def tuned_rate(task: Task, folder: Path) -> float:
             results.add(key, trainer().run(seed, rate))
         return results.outcomes[key].validation_loss
 
-    return tune(validation_loss, first_guess(task), [SEED], on_all_seeds=False, radius=1)
+    radius = TUNED_ADAM.radius if task.name in TASKS else 1
+    rate = tune(validation_loss, task.adam_guess, seeds(task), on_all_seeds=True, radius=radius)
+    return rate, fmean(validation_loss(rate, seed) for seed in seeds(task))
 
 
-def first_guess(task: Task) -> float:
-    """The quality benchmark's rate, if it has one. A narrow search might stop at a local best."""
-    if task.name not in TASKS:
-        return task.adam_guess
-    stored = Results(QUALITY, TUNED_ADAM.name).outcomes
-    return measure(TUNED_ADAM, task, range(3), stored.__getitem__).rate or task.adam_guess
+def shortest(task: Task, contender: Contender, loss: float, folder: Path) -> Search:
+    """By bisection. Each length is a run of its own, with its own warm-up and decay."""
+    results, losses = Results(folder, contender.name), {}
 
+    def suffices(steps: int) -> bool:
+        trainer = functools.cache(lambda: Trainer(replace(task, steps=steps), contender.make))
+        keys = [Key(f"{task.name}, {steps} steps", None, seed) for seed in seeds(task)]
+        for key in keys:
+            if key not in results.outcomes:
+                results.add(key, trainer().run(key.seed))
+        losses[steps] = fmean(results.outcomes[key].validation_loss for key in keys)
+        return losses[steps] <= loss
 
-def timed(task: Task, contender: Contender, rate: float | None) -> Curve:
-    """The clock starts after the first step, which compiles, and stands still for evaluations."""
-    trainer = Trainer(task, contender.make)
-    marks = {round(task.steps * point / POINTS) for point in range(1, POINTS + 1)}
-    seconds, losses, spent, since = [], [], 0.0, 0.0
-
-    def on_step(step: Step) -> None:
-        nonlocal spent, since
-        if step.number == 1 or step.number in marks:
-            jax.block_until_ready(step.state)
-            if step.number > 1:
-                spent += time.perf_counter() - since
-                seconds.append(round(spent, 4))
-                losses.append(trainer.validation_loss(step.state))
-            since = time.perf_counter()
-
-    return Curve(seconds, losses, trainer.run(SEED, rate, on_step).test_loss, rate)
+    *shorter, whole = lengths(task)
+    place = bisect.bisect_left(shorter, True, key=suffices)
+    if place < len(shorter):
+        return Search(losses, shorter[place])
+    return Search(losses, whole if suffices(whole) else None)

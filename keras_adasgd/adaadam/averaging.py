@@ -20,9 +20,9 @@ from keras_adasgd.common import keras_private, vectors
 from keras_adasgd.common.record import CELLS, Record, add_slot
 from keras_adasgd.common.status import Before, Status
 
-# The k-th step has the weight REACH / (k + REACH − 1), so the mean age is a tenth of the run so
-# far. This is the polynomial decay of Shamir and Zhang (2013), with the constant of DoG.
-REACH = 9.0
+# The k-th step has the weight REACH / (k + REACH − 1), so the mean age is a twentieth of the run so
+# far. This is the polynomial decay of Shamir and Zhang (2013).
+REACH = 20.0
 
 
 class State(NamedTuple):

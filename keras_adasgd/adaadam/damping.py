@@ -1,4 +1,4 @@
-"""Shrinks the leading direction of each kernel's gradient towards the level of the others.
+"""Shrinks the leading direction of each kernel's step towards the level of the others.
 
 A layer's inputs share a large mean, so one direction on the input side carries most of the gradient
 G. A step along it shifts the layer's output for all examples at once, which kills units and limits
@@ -7,6 +7,9 @@ the step size. One step of power iteration for each batch follows that direction
     u = y / ‖y‖        a = uᵀG        y ← y + WEIGHT × (G aᵀ / ‖G‖² − y)
 
 ‖y‖ is then the direction's share of ‖G‖², and each of the other p − 1 has (1 − ‖y‖) / (p − 1).
+
+The gradient is shrunk along u, so that Adam's v measures the other directions. Dividing entry by
+entry brings u back, so the update is shrunk once more.
 """
 
 from collections.abc import Sequence
@@ -16,7 +19,7 @@ import numpy as np
 
 from keras_adasgd import backend
 from keras_adasgd.adaadam.folding import matrix_shape
-from keras_adasgd.backend import Tensor, Variable, where
+from keras_adasgd.backend import Shrink, Tensor, Variable, where
 from keras_adasgd.common import vectors
 from keras_adasgd.common.record import clear
 
@@ -29,15 +32,15 @@ TINY = 1e-30
 
 
 class Damping:
-    """Keeps y for those of the weights that are `chosen` and are matrices."""
+    """Keeps y for those of the weights that are matrices, if it `is_on`."""
 
     def __init__(
-        self, optimizer: keras.Optimizer, variables: Sequence[Variable], chosen: Sequence[bool]
+        self, optimizer: keras.Optimizer, variables: Sequence[Variable], *, is_on: bool
     ) -> None:
         self._weights = list(variables)
         self._dtype, self._shapes, self._directions = vectors.wide_dtype(variables), {}, {}
         for slot, shape in enumerate(map(matrix_shape, variables)):
-            if chosen[slot] and shape is not None and shape[0] > 1:
+            if is_on and shape is not None and shape[0] > 1:
                 self._shapes[slot] = shape
                 self._directions[slot] = optimizer.add_variable(
                     (shape[0], 1), dtype=self._dtype, name=f"leading_direction_{slot}"
@@ -52,10 +55,13 @@ class Damping:
 
     def damped(
         self, gradients: dict[int, vectors.Part], squared_norms: Tensor, learns: Tensor
-    ) -> dict[int, vectors.Part]:
-        """Gradients by slot, and a vector of their squared norms. y changes only if it `learns`."""
+    ) -> tuple[dict[int, vectors.Part], dict[int, Shrink]]:
+        """The gradients by slot after damping, and the maps that damped them.
+
+        `squared_norms` has an entry for every slot. y changes only if it `learns`.
+        """
         if not self._directions:
-            return gradients
+            return gradients, {}
         # The offset gives a y of zeros a direction to start from, and is too short to be damped.
         directions = [
             backend.read(y) + y.shape[0] ** -1.5 * START for y in self._directions.values()
@@ -68,7 +74,7 @@ class Damping:
         factors = (1 - kept) / (share * share), WEIGHT / (share * squared_norms), learns
         scalars = [backend.unstack(backend.computed_once(factor)) for factor in factors]
 
-        damped = dict(gradients)
+        damped, shrinks = dict(gradients), {}
         columns = zip(self._directions, directions, *scalars, strict=True)
         for slot, y, removed, weight, learned in columns:
             if slot in gradients:
@@ -76,7 +82,8 @@ class Damping:
                 matrix = backend.reshape(backend.cast(gradient, self._dtype), self._shapes[slot])
                 along = backend.matmul(y, matrix, transpose_left=True)
                 image = backend.matmul(matrix, along, transpose_right=True)
-                matrix = backend.minus_outer(matrix, y * removed, along)
+                shrinks[slot] = Shrink(y, y * removed)
+                matrix = backend.minus_outer(matrix, shrinks[slot].removed, along)
                 damped[slot] = backend.reshape(matrix, tuple(gradient.shape))
                 self._directions[slot].assign(
                     where(
@@ -85,4 +92,13 @@ class Damping:
                         backend.read(self._directions[slot]),
                     )
                 )
-        return damped
+        return damped, shrinks
+
+
+def shrunk(tensor: Tensor, shrink: Shrink | None) -> Tensor:
+    if shrink is None:
+        return tensor
+    y, removed = shrink
+    matrix = backend.reshape(backend.cast(tensor, y.dtype), (y.shape[0], -1))
+    matrix = backend.minus_outer(matrix, removed, backend.matmul(y, matrix, transpose_left=True))
+    return backend.reshape(matrix, tuple(tensor.shape))

@@ -1,12 +1,13 @@
 """Adam's two moments, and the update that they give."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import keras
 
 from keras_adasgd import backend
-from keras_adasgd.backend import Tensor, Variable
+from keras_adasgd.adaadam.damping import shrunk
+from keras_adasgd.backend import Shrink, Tensor, Variable
 from keras_adasgd.common import keras_private, vectors
 from keras_adasgd.common.record import add_slot
 
@@ -52,10 +53,6 @@ class Moments:
     def forget(self) -> None:
         """Drop what a first gradient, which has all the weight, would not overwrite."""
 
-    def whitens_inputs(self, slot: int) -> bool:
-        """Whether this weight's update needs no damping."""
-        return False
-
     def take_in(
         self, slot: int, gradient: vectors.Part, first_weight: Tensor, second_weight: Tensor
     ) -> tuple[Tensor, Tensor]:
@@ -72,8 +69,10 @@ class Moments:
         weight = self.weights[slot]
         weight.assign(vectors.moved(backend.read(weight), direction, step_size))
 
-    def step(self, gradients: dict[int, vectors.Part], update: Update) -> None:
-        """w ← w − α m / (√v + ε) for these slots. The gradients may be overwritten."""
+    def step(
+        self, gradients: dict[int, vectors.Part], shrinks: Mapping[int, Shrink], update: Update
+    ) -> None:
+        """w ← w − α m / (√v + ε) for these slots, with any shrink. It may overwrite gradients."""
         # A scope would not see a change that is made in place.
         kernel = backend.adam_kernel() if keras_private.open_scope() is None else None
         fused = []
@@ -91,14 +90,19 @@ class Moments:
                 # All rows of a table move, so the kernel is faster even for a sparse gradient.
                 dense = vectors.dense(gradient, backend.read(weight))
                 slots = self.means[slot], self.mean_squares[slot]
-                fused.append(backend.AdamOperands(weight, *slots, dense, step_size, epsilon))
+                fused.append(
+                    backend.AdamOperands(
+                        weight, *slots, dense, step_size, epsilon, shrinks.get(slot)
+                    )
+                )
             else:
                 mean, square = self.take_in(
                     slot, gradient, update.first_weight, update.second_weight
                 )
                 if self._maxima:
                     square = self._highest(slot, square, update)
-                self.move(slot, vectors.over_root(mean, square, epsilon), step_size)
+                direction = vectors.over_root(mean, square, epsilon)
+                self.move(slot, shrunk(direction, shrinks.get(slot)), step_size)
         if kernel and fused:
             kernel(fused, update.first_weight, update.second_weight)
 

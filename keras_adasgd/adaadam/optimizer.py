@@ -46,7 +46,7 @@ class AdaAdam(AdaptiveOptimizer):
         beta_2: Defaults to None, which rises to 0.999.
         epsilon: Defaults to None, a millionth of the gradients' root mean square.
         amsgrad: Divide by the highest that the mean square has been. Defaults to False.
-        damping: Shrink the leading direction of each kernel's gradient, which allows longer steps.
+        damping: Shrink the leading direction of each kernel's step, which allows longer steps.
             False gives plain Adam's direction. Defaults to True.
         average_weights: Keep a running average of the weights, at the cost of one copy. In `fit`,
             validation, callbacks and the final model see it. Elsewhere use `averaged_weights`.
@@ -156,10 +156,7 @@ class AdaAdam(AdaptiveOptimizer):
     def _add_later_state(self, variables: Sequence[Variable]) -> None:
         earlier = len(self.variables)
         self._rule.add_vectors(self)
-        chosen = [
-            self._damps and not self._moments.whitens_inputs(slot) for slot in range(len(variables))
-        ]
-        self._damping = Damping(self, variables, chosen)
+        self._damping = Damping(self, variables, is_on=self._damps)
         self._moments.add_later_state(self)
         if self._given.amsgrad:
             self._moments.add_maxima(self)
@@ -212,7 +209,7 @@ class AdaAdam(AdaptiveOptimizer):
         gradients, norms = self._clipped(batch, group.gradients, norms)
         update, rates = self._rule.advance(gradients, norms, before, group.ready)
         stepped = update.stepped
-        gradients = self._damping.damped(gradients, norms, stepped)
+        gradients, shrinks = self._damping.damped(gradients, norms, stepped)
 
         for variable, decay in zip(
             batch.variables, options.decays(self, batch.variables), strict=True
@@ -224,7 +221,7 @@ class AdaAdam(AdaptiveOptimizer):
         screened = functools.partial(
             vectors.mapped, lambda g: where(stepped, vectors.widened(g), 0)
         )
-        self._moments.step({slot: screened(g) for slot, g in gradients.items()}, update)
+        self._moments.step({slot: screened(g) for slot, g in gradients.items()}, shrinks, update)
         for variable in batch.variables:
             if variable.constraint is not None:
                 weight = backend.read(variable)

@@ -103,8 +103,6 @@ class Rule:
         peak, multiples = step_size.peak(tensors, sampler, typical)
         tensors = step_size.observed(tensors, sampler, seen, count, age, length)
         next_peak, _ = step_size.peak(tensors, sampler, typical)
-        peak *= step_size.brevity(count, length)
-        next_peak *= step_size.brevity(count + 1, length)
         for variable, new, kept in zip(self._vectors, tensors, old, strict=True):
             variable.assign(where(stepped, new, kept))
 

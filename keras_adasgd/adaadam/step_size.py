@@ -1,6 +1,6 @@
 """The step size of each weight tensor. docs/adaadam.md gives the reason for each part.
 
-    step size = RATE / (depth × √steps) × the tensor's size × its gain × warm-up × decay
+    step size = RATE / depth × the tensor's size × its gain × warm-up × decay
 
 The gain rises while the gradient points on along the way that the tensor has come from its start,
 and falls while the gradient points back. `python -m benchmarks.constants` sweeps the constants.
@@ -12,10 +12,8 @@ from keras_adasgd import backend
 from keras_adasgd.adaadam.sizes import Sampler, root_mean_square
 from keras_adasgd.backend import Tensor, where
 
-# Added up over the kernels, and as a random walk over the run, the steps come to so many sizes.
-RATE = 2.7
-# A run counts as no shorter and no longer than this. One of unknown length has the shortest to go.
-SHORTEST_RUN, LONGEST_RUN = 500.0, 2000.0
+# Added up over the kernels, one step comes to this share of a kernel's size.
+RATE = 0.12
 # A kernel whose output is normalized adds this much to the depth, and any other adds 1.
 NORMALIZED_DEPTH = 0.15
 # It counts as normalized as far as its `radial_share` is below this. Chance alone gives 1.
@@ -28,7 +26,10 @@ OWN_SHARE = 0.5
 MOST_GAIN = 6.0
 # The limit on the gain rises from 1 to MOST_GAIN over so many warm-ups.
 RAMP = 2.0
-WARM_UP_SHARE = 0.1
+# The warm-up takes a share of the run, but no more than that of a long run.
+WARM_UP_SHARE, LONG_RUN = 0.1, 2000.0
+# It takes a run of unknown length for one of so many steps.
+USUAL_RUN = 500.0
 # Where the weights of a new gradient in the moments stop falling: Adam's 1 − β₁ and 1 − β₂.
 LEAST_FIRST_WEIGHT, LEAST_SECOND_WEIGHT = 0.05, 0.001
 # With no decay to still it, an oscillation must die out by itself. So there is less momentum.
@@ -178,15 +179,9 @@ def epsilons(tensors: Tensors, sampler: Sampler) -> Tensor:
     return backend.maximum(RELATIVE_EPSILON * scale / tensors.sizes, LEAST_EPSILON)
 
 
-def brevity(count: Tensor, length: Tensor) -> Tensor:
-    """1 / √steps: a short run has to take long steps, and gathers less of their noise."""
-    steps = where(length > 0, length, SHORTEST_RUN + count)
-    return backend.minimum(backend.maximum(steps, SHORTEST_RUN), LONGEST_RUN) ** -0.5
-
-
 def warm_up(count: Tensor, length: Tensor) -> Tensor:
     """The share of its size that a run's `count`-th step gets. A length of 0 means unknown."""
-    steps = backend.minimum(where(length > 0, length, SHORTEST_RUN), LONGEST_RUN)
+    steps = backend.minimum(where(length > 0, length, USUAL_RUN), LONG_RUN)
     return backend.minimum(count / (WARM_UP_SHARE * steps), 1)
 
 
@@ -195,5 +190,5 @@ def decay(position: Tensor, length: Tensor, local_phase_start: float) -> Tensor:
     span = backend.maximum((1 - local_phase_start) * length, 1)
     linear = backend.minimum(backend.maximum(length - position, 1) / span, 1)
     if local_phase_start == 0:
-        return where(length > 0, linear, 1 / (1 + position / SHORTEST_RUN))
+        return where(length > 0, linear, 1 / (1 + position / USUAL_RUN))
     return where(length > 0, linear, 1)

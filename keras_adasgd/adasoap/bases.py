@@ -1,6 +1,6 @@
 """The eigenbases of one kernel's gradients, by its rows and by its columns."""
 
-import functools
+import collections
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -35,7 +35,7 @@ class Bases:
 
     def __init__(self, optimizer: keras.Optimizer, weight: Variable, longest_side: int) -> None:
         self._shape = folding.matrix_shape(weight) or ()
-        # The longer first, so that a kernel and its transpose are refreshed alike.
+        # The longer comes first. That order is part of the saved format.
         self.sides = [
             Side(
                 axis,
@@ -64,19 +64,14 @@ class Bases:
             square = backend.product(matrix, matrix, transpose_left=not rows, transpose_right=rows)
             side.factor.assign(vectors.blended(backend.read(side.factor), square, weight))
 
-    def refresh_if(self, due: Tensor, side: Side, mean: Variable, mean_square: Variable) -> None:
-        """Bring the basis up to date, and carry the two moments into it."""
-        moments = [mean, mean_square]
-        refreshed = functools.partial(self._refreshed, side, moments)
-        backend.assign_rarely(due, [side.basis, *moments], refreshed)
-
-    def _refreshed(self, side: Side, moments: Sequence[Variable]) -> list[Tensor]:
-        old = backend.read(side.basis)
-        new = improved(old, backend.read(side.factor))
-        change = backend.product(old, new, transpose_left=True)
-        mean, mean_square = map(backend.read, moments)
-        # The second is exact for entries that are uncorrelated, as the old basis was to make them.
-        return [new, self._rotated(mean, change, side), self._rotated(mean_square, change**2, side)]
+    def carried(self, mean: Tensor, mean_square: Tensor, new: Sequence[Tensor]) -> list[Tensor]:
+        """The two moments in these new bases, one for each side."""
+        for side, basis in zip(self.sides, new, strict=True):
+            change = backend.product(backend.read(side.basis), basis, transpose_left=True)
+            mean = self._rotated(mean, change, side)
+            # Exact for entries that are uncorrelated, as the old basis was to make them.
+            mean_square = self._rotated(mean_square, change * change, side)
+        return [mean, mean_square]
 
     def _rotated(self, tensor: Tensor, by: Tensor, side: Side, *, back: bool = False) -> Tensor:
         """Qᵀ G or G Q, or the way back."""
@@ -88,14 +83,28 @@ class Bases:
         return backend.reshape(matrix, tuple(tensor.shape))
 
 
-def improved(basis: Tensor, factor: Tensor) -> Tensor:
-    """One step of orthogonal iteration, or the old basis if the result is not finite.
+def improved(sides: Sequence[Side]) -> list[Tensor]:
+    """A new basis for each. Sides of one length share all operations, and so their compilation."""
+    groups, new = collections.defaultdict(list), {}
+    for index, side in enumerate(sides):
+        groups[side.basis.shape[0], side.basis.dtype].append(index)
+    for indices in groups.values():
+        bases = backend.stack([backend.read(sides[index].basis) for index in indices])
+        factors = backend.stack([backend.read(sides[index].factor) for index in indices])
+        new |= dict(zip(indices, backend.unstack(iterated(bases, factors)), strict=True))
+    return [new[index] for index in range(len(sides))]
+
+
+def iterated(bases: Tensor, factors: Tensor) -> Tensor:
+    """One step of orthogonal iteration on stacks of matrices, where its result is finite.
 
     Unlike an eigensolver, QR has nothing to converge and accepts any rank. Under TensorFlow's XLA
     it is also forty times as fast.
     """
-    image = backend.product(factor / backend.trace(factor), basis) + JITTER * basis
-    eigenvalues = backend.column_sums(basis * image)
+    image = (
+        backend.product(factors / backend.traces(factors)[:, None, None], bases) + JITTER * bases
+    )
+    eigenvalues = backend.column_sums(bases * image)
     new = backend.orthonormalized(backend.columns_by_falling(eigenvalues, image))
-    is_sound = backend.every(backend.isfinite(image)) & backend.every(backend.isfinite(new))
-    return backend.where(is_sound, new, basis)
+    is_sound = backend.isfinite(backend.row_means(backend.column_sums(image + new)))
+    return backend.where(is_sound[:, None, None], new, bases)

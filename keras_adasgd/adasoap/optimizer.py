@@ -31,8 +31,8 @@ class AdaSOAP(AdaAdam):
         longest_side: A kernel's inputs or outputs are rotated only if there are at most so many.
             A side of n costs 2n² numbers, and 3n multiplications for each entry of the kernel on
             each step. Defaults to 256.
-        refresh_every: The steps between two refreshes of a basis. The bases take turns. Defaults
-            to 20.
+        refresh_every: The steps between two refreshes of the bases. Defaults to None, which is 20
+            for most of the first 400 steps, and then rises to 160.
         damping: As for `AdaAdam`, like the arguments that follow.
         **kwargs: The options of `keras.optimizers.Optimizer`. `weight_decay` is decoupled,
             as in `AdamW`.
@@ -47,7 +47,7 @@ class AdaSOAP(AdaAdam):
         amsgrad: bool = False,
         *,
         longest_side: int = 256,
-        refresh_every: int = 20,
+        refresh_every: int | None = None,
         damping: bool = True,
         average_weights: bool | None = None,
         smoothing_exponent: float = 0.8,
@@ -59,7 +59,7 @@ class AdaSOAP(AdaAdam):
         **kwargs: Any,
     ) -> None:
         side = arguments.count("longest_side", longest_side)
-        period = arguments.count("refresh_every", refresh_every)
+        period = arguments.optional_count("refresh_every", refresh_every)
         if arguments.flag("amsgrad", amsgrad):
             raise ValueError(
                 "`amsgrad` cannot apply to AdaSOAP: its bases keep turning, so an earlier maximum "

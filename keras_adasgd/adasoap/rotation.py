@@ -3,16 +3,16 @@
 docs/adasoap.md says where this departs from theirs, and why.
 """
 
-import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import keras
 
 from keras_adasgd import backend
+from keras_adasgd.adaadam.damping import shrunk
 from keras_adasgd.adaadam.moments import Moments, Update
-from keras_adasgd.adasoap.bases import Bases
-from keras_adasgd.backend import Tensor, Variable, where
+from keras_adasgd.adasoap.bases import Bases, improved
+from keras_adasgd.backend import Shrink, Tensor, Variable, where
 from keras_adasgd.common import vectors
 from keras_adasgd.common.record import Record
 
@@ -20,6 +20,9 @@ from keras_adasgd.common.record import Record
 RECENT_WEIGHT = 0.05
 # Where the gradient comes in bursts of more than so many times its mean square, v remembers longer.
 MILD_BURST = 3.0
+# The factors settle as a run ages. These are the steps between two refreshes, and up to which step.
+EARLY_PERIODS = (2, 2), (5, 15), (20, 400), (40, 800), (80, 1600)
+LONGEST_PERIOD = 160
 
 
 class Bursts(NamedTuple):
@@ -27,21 +30,16 @@ class Bursts(NamedTuple):
     burst: Tensor = 0.0  # By what factor the gradients in that mean exceeded it when they came.
 
 
-def tempered(mean: Tensor, mean_square: Tensor, epsilon: Tensor) -> Tensor:
-    """m over r^¾, where r = √v + ε, scaled to the length that it would have over r.
-
-    Dividing by r would give the few directions that carry most of the gradient no more of the step
-    than any other. Undoing the effects of unscaled inputs then takes too long.
-    """
-    root = backend.sqrt(mean_square) + backend.cast(epsilon, mean_square.dtype)
-    whitened, half = mean_square / root / root, backend.sqrt(root)
-    full, kept = backend.total(whitened), backend.total(whitened * half)
-    scale = backend.sqrt(where(kept > 0, full / kept, 0))
-    return mean * (scale / (half * backend.sqrt(half)))
+def is_due(age: Tensor, period: int | None) -> Tensor:
+    """Whether to refresh the bases after so many gradients. The first refresh never waits."""
+    due = (age == 1) | (age % (period or LONGEST_PERIOD) == 0)
+    for shorter, until in () if period else EARLY_PERIODS:
+        due = due | ((age <= until) & (age % shorter == 0))
+    return due & (age > 0)
 
 
 class RotatedMoments(Moments):
-    """Each basis is refreshed once in a `period` of steps, and they take turns.
+    """All bases are refreshed together: once in a `period` of steps, or with None ever more rarely.
 
     If it `forgets`, the rotated v has a shorter memory than the update asks for.
     """
@@ -51,14 +49,13 @@ class RotatedMoments(Moments):
         optimizer: keras.Optimizer,
         variables: Sequence[Variable],
         longest_side: int,
-        period: int,
+        period: int | None,
         *,
         forgets: bool,
     ) -> None:
         super().__init__(optimizer, variables)
         self._period, self._forgets = period, forgets
         self._bases = [Bases(optimizer, weight, longest_side) for weight in variables]
-        self._first_turns = [0, *itertools.accumulate(len(bases.sides) for bases in self._bases)]
 
     def add_later_state(self, optimizer: keras.Optimizer) -> None:
         self._bursts = Record(optimizer, "bursts", Bursts(), vectors.wide_dtype(self.weights))
@@ -68,12 +65,13 @@ class RotatedMoments(Moments):
         for side in (side for bases in self._bases for side in bases.sides):
             side.basis.assign(keras.ops.eye(side.basis.shape[0], dtype=side.basis.dtype))
 
-    def whitens_inputs(self, slot: int) -> bool:
-        return any(side.axis == 0 for side in self._bases[slot].sides)
-
-    def step(self, gradients: dict[int, vectors.Part], update: Update) -> None:
+    def step(
+        self, gradients: dict[int, vectors.Part], shrinks: Mapping[int, Shrink], update: Update
+    ) -> None:
         rotated = {slot: g for slot, g in gradients.items() if self._bases[slot].sides}
-        super().step({slot: g for slot, g in gradients.items() if slot not in rotated}, update)
+        super().step(
+            {slot: g for slot, g in gradients.items() if slot not in rotated}, shrinks, update
+        )
         if not rotated:
             return
         recent = where(
@@ -84,22 +82,38 @@ class RotatedMoments(Moments):
         second_weight = (
             self._second_weight(update, recent) if self._forgets else update.second_weight
         )
-        # −1 is no basis's turn. On PyTorch the host has to know which one is due.
-        (turn,) = backend.fetched(
-            [where(update.stepped & (update.age > 0), update.age % self._period, -1)]
-        )
+        # Before the gradient joins the factors: a basis fitted to it would flatter it.
+        self._refresh_if(update, list(rotated))
         for slot, gradient in rotated.items():
-            bases, moments = self._bases[slot], (self.means[slot], self.mean_squares[slot])
-            # Before the gradient joins the factors: a basis fitted to it would flatter it.
-            for own_turn, side in enumerate(bases.sides, self._first_turns[slot] + 1):
-                bases.refresh_if(turn == own_turn % self._period, side, *moments)
-            gradient = vectors.dense(gradient, backend.read(moments[0]))
+            bases, gradient = (
+                self._bases[slot],
+                vectors.dense(gradient, backend.read(self.means[slot])),
+            )
             bases.observe(gradient, recent)
             mean, square = self.take_in(
                 slot, bases.enter(gradient), update.first_weight, second_weight
             )
-            direction = bases.leave(tempered(mean, square, update.epsilons[slot]))
-            self.move(slot, direction, update.step_sizes[slot])
+            direction = bases.leave(vectors.over_root(mean, square, update.epsilons[slot]))
+            self.move(slot, shrunk(direction, shrinks.get(slot)), update.step_sizes[slot])
+
+    def _refresh_if(self, update: Update, slots: list[int]) -> None:
+        """In one branch, since on an accelerator each makes the host wait."""
+        (age,) = backend.fetched([where(update.stepped, update.age, 0)])
+        sides = [side for slot in slots for side in self._bases[slot].sides]
+        moments = [(self.means[slot], self.mean_squares[slot]) for slot in slots]
+
+        def refreshed() -> list[Tensor]:
+            new = improved(sides)
+            values, remaining = list(new), iter(new)
+            for slot, pair in zip(slots, moments, strict=True):
+                own = [next(remaining) for _ in self._bases[slot].sides]
+                values += self._bases[slot].carried(
+                    backend.read(pair[0]), backend.read(pair[1]), own
+                )
+            return values
+
+        variables = [side.basis for side in sides] + [v for pair in moments for v in pair]
+        backend.assign_rarely(is_due(age, self._period), variables, refreshed)
 
     def _second_weight(self, update: Update, recent: Tensor) -> Tensor:
         """That of a new gradient in the rotated v.

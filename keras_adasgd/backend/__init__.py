@@ -11,6 +11,7 @@ import keras
 from keras_adasgd.backend.types import AdamOperands as AdamOperands
 from keras_adasgd.backend.types import Nesting as Nesting
 from keras_adasgd.backend.types import Rows as Rows
+from keras_adasgd.backend.types import Shrink as Shrink
 from keras_adasgd.backend.types import Tensor as Tensor
 from keras_adasgd.backend.types import Variable as Variable
 

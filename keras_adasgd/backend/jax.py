@@ -24,7 +24,6 @@ stop_gradient = jax.lax.stop_gradient
 zeros_like = jnp.zeros_like
 cast = jnp.astype
 reshape = jnp.reshape
-trace = jnp.trace
 concatenate = jnp.concatenate
 stack = jnp.stack
 unstack = jnp.unstack
@@ -127,12 +126,16 @@ def product(
     return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
 
 
+def traces(matrices: Tensor) -> Tensor:
+    return jnp.trace(matrices, axis1=1, axis2=2)
+
+
 def column_sums(matrix: Tensor) -> Tensor:
-    return matrix.sum(0)
+    return matrix.sum(-2)
 
 
 def columns_by_falling(keys: Tensor, matrix: Tensor) -> Tensor:
-    return matrix[:, jnp.argsort(-keys)]
+    return jnp.take_along_axis(matrix, jnp.argsort(-keys)[:, None], -1, mode="promise_in_bounds")
 
 
 def orthonormalized(matrix: Tensor) -> Tensor:

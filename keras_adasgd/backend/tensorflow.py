@@ -26,7 +26,7 @@ stop_gradient = tf.stop_gradient
 zeros_like = tf.zeros_like
 cast = tf.cast
 reshape = tf.reshape
-trace = tf.linalg.trace
+traces = tf.linalg.trace
 stack = tf.stack
 unstack = tf.unstack
 taken = tf.gather
@@ -183,15 +183,16 @@ def _has_gpu() -> bool:
 
 
 def column_sums(matrix: Tensor) -> Tensor:
-    return tf.reduce_sum(matrix, 0)
+    return tf.reduce_sum(matrix, -2)
 
 
 def columns_by_falling(keys: Tensor, matrix: Tensor) -> Tensor:
-    return tf.gather(matrix, tf.argsort(-keys, stable=True), axis=1)
+    """For a stack of matrices, each with a row of keys."""
+    return tf.gather(matrix, tf.argsort(-keys, stable=True), axis=2, batch_dims=1)
 
 
 def orthonormalized(matrix: Tensor) -> Tensor:
-    """The Q of a square matrix's QR decomposition."""
+    """The Q of the QR decomposition, for a stack of square matrices."""
     return tf.linalg.qr(matrix)[0]
 
 
@@ -293,11 +294,16 @@ def _adam(operands: Sequence[AdamOperands], first_weight: Tensor, second_weight:
     zero = tf.zeros_like(first_weight)
     betas = {"beta1": 1 - first_weight, "beta2": 1 - second_weight}
     betas |= {"beta1_power": zero, "beta2_power": zero}  # There is no bias to correct.
-    for *variables, gradient, step_size, epsilon in operands:
+    for *variables, gradient, step_size, epsilon, shrink in operands:
         w, m, v = (_native(variable).handle for variable in variables)
+        old = None if shrink is None else read(variables[0])
         tf.raw_ops.ResourceApplyAdam(
             var=w, m=m, v=v, lr=step_size, epsilon=epsilon, grad=gradient, **betas
         )
+        if shrink is not None:  # The kernel keeps its direction to itself. Take a part of it back.
+            step = tf.reshape(old - read(variables[0]), (shrink.direction.shape[0], -1))
+            back = tf.matmul(shrink.removed, tf.matmul(shrink.direction, step, transpose_a=True))
+            _native(variables[0]).assign_add(tf.reshape(back, gradient.shape), read_value=False)
 
 
 def _branch(

@@ -31,7 +31,6 @@ expm1 = torch.expm1
 log = torch.log
 stop_gradient = torch.detach
 reshape = torch.reshape
-trace = torch.trace
 concatenate = torch.cat
 stack = torch.stack
 total = torch.sum
@@ -131,12 +130,16 @@ def product(
         return (left @ right).to(dtype)
 
 
+def traces(matrices: Tensor) -> Tensor:
+    return matrices.diagonal(dim1=1, dim2=2).sum(1)
+
+
 def column_sums(matrix: Tensor) -> Tensor:
-    return matrix.sum(0)
+    return matrix.sum(-2)
 
 
 def columns_by_falling(keys: Tensor, matrix: Tensor) -> Tensor:
-    return matrix[:, torch.argsort(-keys, stable=True)]
+    return torch.take_along_dim(matrix, torch.argsort(-keys, stable=True)[:, None], -1)
 
 
 def orthonormalized(matrix: Tensor) -> Tensor:
@@ -184,7 +187,7 @@ def adam_kernel() -> AdamKernel | None:
 
 
 def _adam(operands: Sequence[AdamOperands], first_weight: Tensor, second_weight: Tensor) -> None:
-    *variables, g, step_sizes, epsilons = map(list, zip(*operands, strict=True))
+    *variables, g, step_sizes, epsilons, shrinks = map(list, zip(*operands, strict=True))
     w, m, v = (list(map(read, group)) for group in variables)
     torch._foreach_lerp_(m, g, [first_weight] * len(g))
     torch._foreach_mul_(g, g)
@@ -192,8 +195,12 @@ def _adam(operands: Sequence[AdamOperands], first_weight: Tensor, second_weight:
     for square, root in zip(v, g, strict=True):
         torch.sqrt(square, out=root)
     torch._foreach_add_(g, epsilons)
-    torch._foreach_div_(g, step_sizes)
-    torch._foreach_addcdiv_(w, m, g, -1)
+    for weight, mean, root, step_size, shrink in zip(w, m, g, step_sizes, shrinks, strict=True):
+        direction = torch.div(mean, root, out=root)
+        if shrink is not None:
+            matrix = direction.view(len(shrink.direction), -1)
+            matrix.addcmul_(shrink.removed, shrink.direction.T @ matrix, value=-1)
+        weight.addcmul_(direction, step_size, value=-1)
 
 
 @contextlib.contextmanager

@@ -21,6 +21,13 @@ class Nesting(enum.Enum):
     FUNCTION = enum.auto()
 
 
+class Shrink(NamedTuple):
+    """The map M ↦ M − removed (directionᵀ M), for two columns and a tensor that folds into M."""
+
+    direction: Tensor
+    removed: Tensor
+
+
 class AdamOperands(NamedTuple):
     """One dense weight with all that its step needs, in one dtype."""
 
@@ -30,10 +37,12 @@ class AdamOperands(NamedTuple):
     gradient: Tensor
     step_size: Tensor
     epsilon: Tensor
+    shrink: Shrink | None
 
 
 # Takes Adam's step in place, given the weights w₁ and w₂. It may overwrite the gradients.
-#     m ← m + w₁ (g − m)        v ← v + w₂ (g² − v)        w ← w − step_size m / (√v + epsilon)
+#     m ← m + w₁ (g − m)        v ← v + w₂ (g² − v)        w ← w − step_size d
+# d is m / (√v + epsilon), after any `shrink`.
 AdamKernel: TypeAlias = Callable[[Sequence[AdamOperands], Tensor, Tensor], None]
 
 

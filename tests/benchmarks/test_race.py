@@ -1,5 +1,6 @@
 """The race's clock and table. No test judges a time."""
 
+import itertools
 import os
 
 import pytest
@@ -7,11 +8,12 @@ import pytest
 if os.environ.get("KERAS_BACKEND") != "jax":
     pytest.skip("The race runs on JAX.", allow_module_level=True)
 
-from benchmarks.quality.contenders import DEFAULT_ADAM
-from benchmarks.quality.runner import Trainer
+from benchmarks.quality.contenders import ADA_ADAM, DEFAULT_ADAM, TUNED_ADAM
+from benchmarks.quality.results import Key, Outcome, Results
 from benchmarks.quality.tasks import TASKS
-from benchmarks.race import report, runs
-from benchmarks.race.runs import Curve
+from benchmarks.race import clock, report, runs
+from benchmarks.race.clock import Cost
+from benchmarks.race.runs import Search
 from tests.benchmarks.test_quality import LINE
 
 
@@ -19,33 +21,34 @@ def test_the_large_model_has_three_million_weights():
     assert runs.LARGE.build_model().count_params() > 3_000_000
 
 
-def test_the_search_starts_from_the_wider_one_of_the_quality_benchmark():
-    """From the task's own guess it ends at 0.0316, a local best."""
-    assert runs.first_guess(TASKS["tabular"]) == 0.316
-    assert runs.first_guess(runs.LARGE) == runs.LARGE.adam_guess
+def test_the_goal_is_that_of_the_quality_benchmark(tmp_path):
+    """A narrow search from the task's own guess would end at 0.0316, a local best."""
+    assert runs.goal(TASKS["tabular"], tmp_path)[0] == 0.316
 
 
-def test_the_clock_stands_still_for_evaluations(monkeypatch):
-    now = [0.0]
-
-    def evaluate(self, state):
-        now[0] += 100
-        return 1.0
-
-    monkeypatch.setattr(runs.time, "perf_counter", lambda: now[0])
-    monkeypatch.setattr(Trainer, "validation_loss", evaluate)
-    curve = runs.timed(LINE, DEFAULT_ADAM, None)
-    assert now[0] == 100 * len(curve.seconds) > 0
-    assert set(curve.seconds) == {0}
+@pytest.mark.parametrize(("goal", "steps"), [(0.9, 80), (1 / 235, 240), (1 / 799, 800), (0, None)])
+def test_the_shortest_run_whose_mean_reaches_the_goal(tmp_path, goal, steps):
+    task, results = TASKS["wide"], Results(tmp_path, ADA_ADAM.name)
+    for length, seed in itertools.product(runs.lengths(task), range(3)):
+        results.add(Key(f"wide, {length} steps", None, seed), Outcome(seed / length, 1, 1))
+    assert runs.shortest(task, ADA_ADAM, goal, tmp_path).steps == steps
 
 
-def test_the_goal_is_adams_lowest_loss_at_the_time_it_had_it(tmp_path):
-    curves = {
-        "Adam": Curve([1, 2, 4], [3, 1, 2], 2.0, 0.01),
-        "fast": Curve([0.5, 1, 2], [2, 1, 0.5], 1.0, None),
-        "stuck": Curve([2, 4, 8], [3, 2, 1.5], 3.0, None),
+def test_the_first_step_is_timed_apart(monkeypatch):
+    times = itertools.chain([5, 7], itertools.cycle([0.01, 0.03]))
+    timed = clock._timed
+    monkeypatch.setattr(clock, "_timed", lambda run: 0 * timed(run) + next(times))
+    costs = clock.costs(LINE, {TUNED_ADAM: 0.01, DEFAULT_ADAM: None})
+    assert list(costs.values()) == [pytest.approx((5, 0.01)), pytest.approx((7, 0.03))]
+
+
+def test_the_time_includes_the_compilation(tmp_path):
+    entries = {
+        "Adam": report.Entry(Search({101: 1.0}, 101), Cost(1, 0.01)),
+        "fast": report.Entry(Search({51: 0.9, 21: 2.0}, 51), Cost(2, 0.02)),
+        "stuck": report.Entry(Search({101: 3.0}, None), Cost(1, 0.01)),
     }
-    text = report.write({"line": curves}, tmp_path)
-    assert "| line | 0.01 | fast | 0.500 | 0.50 | 0.50 |" in text
-    assert "| line | 0.01 | stuck | 1.500 | 2.00 | never |" in text
+    text = report.write({"line": entries}, tmp_path)
+    assert "| line | 2.0 | fast | 2.00 | 2.00 | 0.50 | 1.50 |" in text
+    assert "| line | 2.0 | stuck | 1.00 | 1.00 | never | never |" in text
     assert (tmp_path / "curves.png").read_bytes().startswith(b"\x89PNG")

@@ -50,7 +50,7 @@ def mean_of(steps, length=np.inf):
     """The formula of docs/averaging.md."""
     mean = steps[0]
     for k, weights in enumerate(steps, 1):
-        share = 9 / (min(k, length - k + 1) + 8)
+        share = 20 / (min(k, length - k + 1) + 19)
         mean = [old + share * (new - old) for old, new in zip(mean, weights, strict=True)]
     return mean
 
