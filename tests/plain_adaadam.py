@@ -57,7 +57,9 @@ class PlainAdaAdam(keras.optimizers.Optimizer):
             length=0 * k,
             squared_norm=ops.sum(norms),
         )
-        damped, shrinks = self.damping.damped(given, norms, stepped)
+        weights = enumerate(self.moments.weights)
+        slopes = ops.stack([ops.sum(given.get(slot, 0.0) * w.value) for slot, w in weights])
+        damped, shrinks = self.damping.damped(given, norms, slopes, stepped)
         self.moments.step(
             {slot: 1 * gradient for slot, gradient in damped.items()}, shrinks, update
         )

@@ -7,7 +7,7 @@ from unittest import mock
 
 import jax.numpy as jnp
 
-from keras_adasgd.adaadam import damping, sizes, step_size
+from keras_adasgd.adaadam import damping, moments, sizes, step_size
 
 Setting = dict[str, float]
 
@@ -16,12 +16,12 @@ _MODULES = {
         RAMP USUAL_RUN LONG_RUN NORMALIZED_DEPTH
         LEAST_FIRST_WEIGHT LEAST_FIRST_WEIGHT_WITHOUT_END""",
     sizes: "SCALAR_SHARE KERNEL_FLOOR",
-    damping: "WEIGHT FLOOR",
+    damping: "WEIGHT FLOOR SLOPE_POWER SLOPE_WEIGHT",
 }
 # The empirical constants, each with its module.
 CONSTANTS = {name: module for module, names in _MODULES.items() for name in names.split()}
 # Mechanisms that no value of a constant turns off. 1 is on, and 0 is off.
-SWITCHES = "depth", "own_sizes", "outgrowing", "falling", "decay"
+SWITCHES = "depth", "own_sizes", "outgrowing", "falling", "decay", "damped_update"
 DEFAULTS: Setting = {name: getattr(module, name) for name, module in CONSTANTS.items()}
 DEFAULTS |= dict.fromkeys(SWITCHES, 1.0)
 # Without the term for depth, every network counts as so deep.
@@ -41,6 +41,8 @@ ABLATIONS: dict[str, Setting] = {
     "Each gain on its own": {"OWN_SHARE": 1},
     "No damping": {"FLOOR": 1},
     "No floor under the damping": {"FLOOR": 0.01},
+    "Oversized kernels are damped too": {"SLOPE_WEIGHT": 0},
+    "The update is not damped": {"damped_update": 0},
     "No warm-up": {"WARM_UP_SHARE": 1e-6},
     "No decay": {"decay": 0},
     "The same momentum without an end": {
@@ -71,9 +73,13 @@ def applied(values: Mapping[str, Any]) -> Iterator[None]:
         own, typical = measure(sampler, sample)
         return jnp.where(values["own_sizes"], own, typical), typical
 
+    def shrunk(update: Any, shrink: Any) -> Any:
+        return jnp.where(values["damped_update"], damping.shrunk(update, shrink), update)
+
     replaced = [
         *((module, name, values[name]) for name, module in CONSTANTS.items()),
         (sizes.Sampler, "sizes", same_sizes),
+        (moments, "shrunk", shrunk),
         switched("depth", "depth", USUAL_KERNELS),
         switched("outgrown", "outgrowing", 1),
         switched("decay", "decay", 1),

@@ -10,6 +10,9 @@ the step size. One step of power iteration for each batch follows that direction
 
 The gradient is shrunk along u, so that Adam's v measures the other directions. Dividing entry by
 entry brings u back, so the update is shrunk once more.
+
+A kernel W whose output is far too large, as behind unscaled inputs, must move along u to mend that.
+Its slope ⟨G, W⟩ is then positive in every batch, and it is not damped while that lasts.
 """
 
 from collections.abc import Sequence
@@ -24,8 +27,10 @@ from keras_adasgd.common import vectors
 from keras_adasgd.common.record import clear
 
 WEIGHT = 0.1
-# The direction keeps at least this share of its length. Behind unscaled inputs it is the signal.
+# The direction keeps at least this share of its length. A target's offset is learned along it.
 FLOOR = 0.25
+# It also keeps the slope's recent mean over its recent magnitude, to this power.
+SLOPE_POWER, SLOPE_WEIGHT = 8.0, 0.05
 START = 1e-3
 # A gradient with a smaller squared norm has no direction that float32 can resolve.
 TINY = 1e-30
@@ -46,19 +51,26 @@ class Damping:
                     (shape[0], 1), dtype=self._dtype, name=f"leading_direction_{slot}"
                 )
         if self._shapes:
+            count = len(self._shapes)
+            self._slopes = optimizer.add_variable((2, count), dtype=self._dtype, name="slopes")
             others = np.array([rows - 1 for rows, _ in self._shapes.values()], self._dtype)
             self._others = backend.kept(others, backend.read(variables[0]))
             self._slots = backend.kept(np.array([*self._shapes], "int32"), self._others)
 
     def forget(self) -> None:
-        clear(self._directions.values())
+        if self._directions:
+            clear([*self._directions.values(), self._slopes])
 
     def damped(
-        self, gradients: dict[int, vectors.Part], squared_norms: Tensor, learns: Tensor
+        self,
+        gradients: dict[int, vectors.Part],
+        squared_norms: Tensor,
+        slopes: Tensor,
+        learns: Tensor,
     ) -> tuple[dict[int, vectors.Part], dict[int, Shrink]]:
         """The gradients by slot after damping, and the maps that damped them.
 
-        `squared_norms` has an entry for every slot. y changes only if it `learns`.
+        The two vectors have an entry for every slot. Unless it `learns`, no state changes.
         """
         if not self._directions:
             return gradients, {}
@@ -68,9 +80,10 @@ class Damping:
         ]
         share = backend.sqrt(backend.squared_norms(directions, self._dtype))
         rest = backend.maximum(1 - share, 0) / self._others
-        kept = backend.minimum(backend.maximum(backend.sqrt(rest / share), FLOOR), 1)
         squared_norms = backend.taken(squared_norms, self._slots)
         learns = learns & (squared_norms > TINY)
+        least = backend.maximum(self._oversized(backend.taken(slopes, self._slots), learns), FLOOR)
+        kept = backend.minimum(backend.maximum(backend.sqrt(rest / share), least), 1)
         factors = (1 - kept) / (share * share), WEIGHT / (share * squared_norms), learns
         scalars = [backend.unstack(backend.computed_once(factor)) for factor in factors]
 
@@ -93,6 +106,13 @@ class Damping:
                     )
                 )
         return damped, shrinks
+
+    def _oversized(self, slopes: Tensor, learns: Tensor) -> Tensor:
+        """Near 1 for a kernel that all recent batches would shorten, and else near 0."""
+        old = backend.read(self._slopes)
+        new = where(learns, old + SLOPE_WEIGHT * (backend.stack([slopes, abs(slopes)]) - old), old)
+        self._slopes.assign(new)
+        return where(new[0] > 0, new[0] / new[1], 0) ** SLOPE_POWER
 
 
 def shrunk(tensor: Tensor, shrink: Shrink | None) -> Tensor:

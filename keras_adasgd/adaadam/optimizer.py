@@ -207,9 +207,10 @@ class AdaAdam(AdaptiveOptimizer):
 
         group = accumulation.group(self, batch, before)
         gradients, norms = self._clipped(batch, group.gradients, norms)
-        update, rates = self._rule.advance(gradients, norms, before, group.ready)
+        seen = self._rule.observation(gradients, norms)
+        update, rates = self._rule.advance(seen, backend.total(norms), before, group.ready)
         stepped = update.stepped
-        gradients, shrinks = self._damping.damped(gradients, norms, stepped)
+        gradients, shrinks = self._damping.damped(gradients, norms, seen.radial_slopes, stepped)
 
         for variable, decay in zip(
             batch.variables, options.decays(self, batch.variables), strict=True

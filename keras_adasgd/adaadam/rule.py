@@ -73,12 +73,12 @@ class Rule:
         clear(self._vectors)
 
     def advance(
-        self, gradients: dict[int, vectors.Part], norms: Tensor, before: Before, ready: Tensor
+        self, seen: Observation, squared_norm: Tensor, before: Before, ready: Tensor
     ) -> tuple[Update, Rates]:
-        """Take in the gradients if they are `ready`. They and their squared norms are by slot."""
+        """Take in what the gradients show, if they are `ready`."""
         # A scope would not see what a function of TensorFlow's assigns.
         advance = self._traced if keras_private.open_scope() is None else self._advance
-        return advance(self._observation(gradients, norms), backend.total(norms), before, ready)
+        return advance(seen, squared_norm, before, ready)
 
     def _advance(
         self, seen: Observation, squared_norm: Tensor, before: Before, ready: Tensor
@@ -146,7 +146,8 @@ class Rule:
         next_own = scheduled(next_peak, count + 1, position + 1)
         return update, Rates(once(where(stepped, rate, 0)), next_own, written, crawling)
 
-    def _observation(self, gradients: dict[int, vectors.Part], norms: Tensor) -> Observation:
+    def observation(self, gradients: dict[int, vectors.Part], norms: Tensor) -> Observation:
+        """The gradients and their squared norms are by slot."""
         sampler, weights = self._sampler, [backend.read(weight) for weight in self._weights]
         parts = [gradients.get(slot) for slot in range(len(weights))]
         slopes = [backend.zeros_like(norms[0])] * len(weights)

@@ -33,10 +33,11 @@ def spread(kernel):
 class Transcription:
     """For the weights of `problem`. The first three count as kernels."""
 
-    def __init__(self, weights, length):
+    def __init__(self, weights, length, damps):
         self.w, self.start, self.length, self.k = dict(weights), dict(weights), length, 0
         self.m, self.v = ({n: 0 * w for n, w in weights.items()} for _ in range(2))
-        self.y = {n: np.zeros(len(weights[n])) for n in ("kernel", "zeros")}
+        self.y = {n: np.zeros(len(weights[n])) for n in ("kernel", "zeros") if damps}
+        self.slopes = {n: np.zeros(2) for n in self.y}
         self.gain, self.recent = dict.fromkeys(weights, 1.0), {}
         self.radial = dict.fromkeys(weights, 1.0)
         self.kernels = list(weights)[:3]
@@ -45,27 +46,23 @@ class Transcription:
         self.size = own | {"bias": typical, "scalar": sizes.SCALAR_SHARE * abs(weights["scalar"])}
         self.size["embeddings"] = max(own["embeddings"], typical)
 
-    def damped(self, name, g):
-        if name not in self.y or not g.any():
-            return g
+    def damper(self, name, g):
+        """The matrix that multiplies the gradient and the update."""
         y = self.y[name] + damping.START * len(g) ** -1.5
         share = np.linalg.norm(y)
         u = y / share
         self.y[name] = y + damping.WEIGHT * (g @ g.T @ u / np.sum(g**2) - y)
-        kept = np.clip(np.sqrt(max(1 - share, 0) / (len(g) - 1) / share), damping.FLOOR, 1)
-        return g - (1 - kept) * np.outer(u, u @ g)
+        slope, slopes = np.sum(g * self.w[name]), self.slopes[name]
+        slopes += damping.SLOPE_WEIGHT * (np.array([slope, abs(slope)]) - slopes)
+        least = max(damping.FLOOR, (slopes[0] / slopes[1]) ** 8 if slopes[0] > 0 else 0)
+        kept = np.clip(np.sqrt(max(1 - share, 0) / (len(g) - 1) / share), least, 1)
+        return np.eye(len(g)) - (1 - kept) * np.outer(u, u)
 
     def step(self, gradients):
         k = self.k = self.k + 1
-        warm_up = c.WARM_UP_SHARE * min(self.length or c.SHORTEST_RUN, c.LONGEST_RUN)
-        steps = np.clip(self.length or c.SHORTEST_RUN + k, c.SHORTEST_RUN, c.LONGEST_RUN)
+        warm_up = c.WARM_UP_SHARE * min(self.length or c.USUAL_RUN, c.LONG_RUN)
         counted = [self.radial[n] / c.LEAST_RADIAL_SHARE for n in self.kernels]
-        rate = (
-            c.RATE
-            / max(np.clip(counted, c.NORMALIZED_DEPTH, 1).sum(), 1)
-            / steps**0.5
-            * min(k / warm_up, 1)
-        )
+        rate = c.RATE / max(np.clip(counted, c.NORMALIZED_DEPTH, 1).sum(), 1) * min(k / warm_up, 1)
         if self.length:
             rate *= min((self.length - k + 1) / (0.4 * self.length), 1)
         least = c.LEAST_FIRST_WEIGHT if self.length else c.LEAST_FIRST_WEIGHT_WITHOUT_END
@@ -86,10 +83,12 @@ class Transcription:
         shared = np.mean([cosines[n] for n in self.kernels])
 
         for n, g in gradients.items():
-            g = self.damped(n, g)
+            damper = self.damper(n, g) if n in self.y else None
+            g = g if damper is None else damper @ g
             self.m[n] = self.m[n] + first * (g - self.m[n])
             self.v[n] = self.v[n] + second * (g**2 - self.v[n])
             direction = self.m[n] / (self.v[n] ** 0.5 + 1e-6 * scale / self.size[n])
+            direction = direction if damper is None else damper @ direction
             self.w[n] = self.w[n] - rate * self.size[n] * self.gain[n] * direction
 
             cosine = c.OWN_SHARE * cosines[n] + (1 - c.OWN_SHARE) * shared
@@ -111,18 +110,19 @@ def problem():
 
 
 @pytest.mark.usefixtures("float64")
-@pytest.mark.parametrize("length", [120, None])
-def test_every_step_agrees_to_eight_digits(length):
+@pytest.mark.parametrize(("length", "damps"), [(120, True), (None, True), (120, False)])
+def test_every_step_agrees_to_eight_digits(length, damps):
     start, normal = problem(), np.random.default_rng(1).normal
     variables = [keras.Variable(w, dtype="float64", name=n) for n, w in start.items()]
     targets = {n: w + 0.05 + 0.1 * normal(size=w.shape) for n, w in start.items()}
+    targets["kernel"] -= start["kernel"]  # At first it is oversized.
 
     def loss(*gradients):
         pairs = zip(gradients, variables, strict=True)
         return sum(backend.total(g * w.value) for g, w in pairs)
 
-    step = compiled_step(AdaAdam(total_steps=length), variables, loss)
-    plain, gains = Transcription(start, length), []
+    step = compiled_step(AdaAdam(total_steps=length, damping=damps), variables, loss)
+    plain, gains = Transcription(start, length, damps), []
     for _ in range(120):
         gradients = {
             n: np.array(w - targets[n] + 0.1 * normal(size=w.shape)) for n, w in plain.w.items()

@@ -8,8 +8,8 @@ from keras import layers
 from keras_adasgd import backend
 from keras_adasgd.adaadam.folding import matrix_shape
 from keras_adasgd.adaadam.moments import Update
-from keras_adasgd.adasoap.bases import JITTER, improved
-from keras_adasgd.adasoap.rotation import RotatedMoments
+from keras_adasgd.adasoap.bases import JITTER, iterated
+from keras_adasgd.adasoap.rotation import RotatedMoments, is_due
 from tests.contract.tools import assert_identical, values
 from tests.support import to_numpy
 
@@ -36,7 +36,7 @@ class Stepper:
         before = values(self.weights)
         with backend.without_gradients():
             update = Update(tensor(stepped, "bool"), first, second, *each, None, *scalars)
-            self.moments.step(dict(enumerate(map(tensor, gradients))), update)
+            self.moments.step(dict(enumerate(map(tensor, gradients))), {}, update)
         self.age += 1
         return [new - old for new, old in zip(values(self.weights), before, strict=True)]
 
@@ -51,8 +51,8 @@ def transcription(gradients, axes, period, length):
     factors, bases = [np.zeros((n, n)) for n in shape], [np.eye(n) for n in shape]
     recent = burst = 0
     for age, g in enumerate(gradients):
-        for turn, axis in enumerate(axes, 1):
-            if age > 0 and age % period == turn % period:
+        for axis in axes:
+            if age == 1 or (age > 0 and age % period == 0):
                 old = bases[axis]
                 image = factors[axis] / np.trace(factors[axis]) @ old + JITTER * old
                 bases[axis] = np.linalg.qr(image[:, np.argsort(-np.diag(old.T @ image))])[0]
@@ -66,20 +66,19 @@ def transcription(gradients, axes, period, length):
         burst += weight * excess * (excess - burst)
         least = 0.05 * 3 / max(burst, 3) if length else 0
         square += max((age + 1) ** -0.8, least) * ((left.T @ g @ right) ** 2 - square)
-        root = square**0.5 + 1e-6
-        metric = root**-0.75 * ((square / root**2).sum() / (square / root**1.5).sum()) ** 0.5
-        yield -RATE * left @ (metric * (left.T @ mean @ right)) @ right.T
+        yield -RATE * left @ ((left.T @ mean @ right) / (square**0.5 + 1e-6)) @ right.T
 
 
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize(
     ("shape", "folded", "axes", "length"),
     [
+        ((5, 5), (5, 5), (0, 1), 99),
         ((6, 4), (6, 4), (0, 1), 99),
         ((2, 2, 3, 5), (12, 5), (1,), 0),
         ((7, 1), (7, 1), (0,), 99),
     ],
-    ids=["both sides", "a side too long", "one output"],
+    ids=["sides of one length", "both sides", "a side too long", "one output"],
 )
 def test_lockstep_with_numpy(shape, folded, axes, length):
     generator = np.random.default_rng(0)
@@ -94,7 +93,7 @@ def test_lockstep_with_numpy(shape, folded, axes, length):
         np.testing.assert_allclose(got.reshape(folded), expected, rtol=1e-6, atol=1e-8)
 
 
-def test_the_bases_take_turns():
+def test_all_bases_are_refreshed_together():
     stepper, generator = Stepper([(3, 4), (4, 2)], period=5), np.random.default_rng(0)
     refreshed = []
     for _ in range(11):
@@ -102,7 +101,13 @@ def test_the_bases_take_turns():
         stepper.step([generator.normal(size=(3, 4)), generator.normal(size=(4, 2))])
         pairs = enumerate(zip(before, stepper.bases(), strict=True))
         refreshed.append([side for side, (a, b) in pairs if not np.array_equal(a, b)])
-    assert refreshed == [[], [0], [1], [2], [3]] * 2 + [[]]
+    assert refreshed == [[0, 1, 2, 3] if age in (1, 5, 10) else [] for age in range(11)]
+
+
+def test_refreshes_become_rarer_by_default():
+    gaps = np.diff(np.flatnonzero(is_due(np.arange(4000), None)))
+    assert (np.diff(gaps) >= 0).all()
+    assert set(gaps) == {1, 3, 5, 20, 40, 80, 160}
 
 
 @pytest.mark.parametrize("scale", [0, 1e-15, 1, 1e15])
@@ -128,8 +133,10 @@ def test_a_skipped_batch_changes_nothing_even_when_a_refresh_is_due():
 @pytest.mark.parametrize("entry", [np.nan, np.inf, 0])
 def test_a_factor_that_cannot_be_decomposed_keeps_the_old_basis(entry):
     old = np.float32([[0.6, -0.8], [0.8, 0.6]])
-    arguments = (backend.constant(x, "float32") for x in (old, np.full((2, 2), entry)))
-    assert_identical([to_numpy(improved(*arguments))], [old])
+    stacks = np.stack([old, old]), np.stack([np.full((2, 2), entry), np.diag([1, 1e-9])])
+    kept, other = to_numpy(iterated(*(backend.constant(x, "float32") for x in stacks)))
+    assert_identical([kept], [old])
+    np.testing.assert_allclose(abs(other), np.eye(2), atol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -47,9 +47,7 @@ def test_options_act_as_under_keras_own_apply(kind, options):
 def test_the_first_step_is_announced_by_no_guess_and_later_ones_by_learning_rate():
     w, optimizer = keras.Variable([3.0, -4.0]), AdaAdam(total_steps=10)
     optimizer.apply([np.array([1.0, -2.0])], [w])
-    first = (
-        step_size.RATE / step_size.SHORTEST_RUN**0.5 * 0.3
-    )  # A tenth of the smaller entry is the tensor's size.
+    first = step_size.RATE * 0.3  # A tenth of the smaller entry is the tensor's size.
     assert to_numpy(w) == pytest.approx([3 - first, -4 + first])
     before, announced = to_numpy(w), optimizer.estimates.learning_rate
     optimizer.apply([np.array([1.0, -2.0])])

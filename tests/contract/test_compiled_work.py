@@ -46,9 +46,9 @@ def test_adasgd_adds_one_forward_pass_to_every_step():
     assert products_on_every_step(AdaSGD()) == stock + 2
 
 
-def test_adaadam_adds_at_most_two_products_with_a_vector_for_each_kernel():
+def test_adaadam_adds_at_most_three_products_with_a_vector_for_each_kernel():
     stock = products_on_every_step(keras.optimizers.SGD())
-    assert products_on_every_step(AdaAdam()) <= stock + 2 * 2
+    assert products_on_every_step(AdaAdam()) <= stock + 3 * 2
 
 
 @pytest.mark.parametrize("options", [{}, {"gradient_accumulation_steps": 2, "use_ema": True}])
@@ -58,7 +58,8 @@ def test_adaadams_step_has_no_loop_and_no_branch(options):
     assert control_flow.search(optimized_step(AdaSGD()))
 
 
-def test_adasoap_adds_three_products_for_each_side_and_refreshes_in_a_branch():
+def test_adasoap_adds_three_products_for_each_side_and_refreshes_in_one_branch():
     sides = 3  # A 4 × 8 kernel and an 8 × 1 one.
     stock = products_on_every_step(keras.optimizers.SGD())
-    assert products_on_every_step(AdaSOAP()) <= stock + 3 * sides
+    assert products_on_every_step(AdaSOAP(damping=False)) <= stock + 3 * sides
+    assert optimized_step(AdaSOAP()).count(" conditional(") == 1
