@@ -30,6 +30,19 @@ class Bursts(NamedTuple):
     burst: Tensor = 0.0  # By what factor the gradients in that mean exceeded it when they came.
 
 
+def tempered(mean: Tensor, mean_square: Tensor, epsilon: Tensor) -> Tensor:
+    """m over r^¾, where r = √v + ε, scaled to the length that it would have over r.
+
+    Dividing by r would give the few directions that carry most of the gradient no more of the step
+    than any other. Undoing the effects of unscaled inputs then takes too long.
+    """
+    root = backend.sqrt(mean_square) + backend.cast(epsilon, mean_square.dtype)
+    whitened, half = mean_square / root / root, backend.sqrt(root)
+    full, kept = backend.total(whitened), backend.total(whitened * half)
+    scale = backend.sqrt(where(kept > 0, full / kept, 0))
+    return mean * (scale / (half * backend.sqrt(half)))
+
+
 def is_due(age: Tensor, period: int | None) -> Tensor:
     """Whether to refresh the bases after so many gradients. The first refresh never waits."""
     due = (age == 1) | (age % (period or LONGEST_PERIOD) == 0)
@@ -93,7 +106,7 @@ class RotatedMoments(Moments):
             mean, square = self.take_in(
                 slot, bases.enter(gradient), update.first_weight, second_weight
             )
-            direction = bases.leave(vectors.over_root(mean, square, update.epsilons[slot]))
+            direction = bases.leave(tempered(mean, square, update.epsilons[slot]))
             self.move(slot, shrunk(direction, shrinks.get(slot)), update.step_sizes[slot])
 
     def _refresh_if(self, update: Update, slots: list[int]) -> None:

@@ -66,7 +66,9 @@ def transcription(gradients, axes, period, length):
         burst += weight * excess * (excess - burst)
         least = 0.05 * 3 / max(burst, 3) if length else 0
         square += max((age + 1) ** -0.8, least) * ((left.T @ g @ right) ** 2 - square)
-        yield -RATE * left @ ((left.T @ mean @ right) / (square**0.5 + 1e-6)) @ right.T
+        root = square**0.5 + 1e-6
+        metric = root**-0.75 * ((square / root**2).sum() / (square / root**1.5).sum()) ** 0.5
+        yield -RATE * left @ (metric * (left.T @ mean @ right)) @ right.T
 
 
 @pytest.mark.usefixtures("float64")
