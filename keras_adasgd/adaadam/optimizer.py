@@ -168,7 +168,8 @@ class AdaAdam(AdaptiveOptimizer):
     def _add_average(self) -> None:
         self._builds_average = True
         if self.built and self._average is None:
-            self._average = averaging.Average(self._status, self._moments.weights)
+            with backend.distribution_scope(self):
+                self._average = averaging.Average(self._status, self._moments.weights)
 
     def _forget(self) -> None:
         for part in (self._rule, self._damping, self._moments):

@@ -1,5 +1,6 @@
 """What JAX and PyTorch have in common: neither has TensorFlow's nested graphs or its replicas."""
 
+import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -40,6 +41,10 @@ def nesting_probe() -> Callable[[], Nesting]:
 
 def function_probe() -> Callable[[], bool]:
     return lambda: False
+
+
+def distribution_scope(optimizer: keras.Optimizer) -> contextlib.AbstractContextManager[Any]:
+    return contextlib.nullcontext()
 
 
 def replica_count() -> int:

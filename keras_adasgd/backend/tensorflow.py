@@ -484,6 +484,13 @@ def standardize_gradient(gradient: Any, variable: Variable) -> Tensor | Rows:
     return _Rows(indices, values, first)
 
 
+def distribution_scope(optimizer: keras.Optimizer) -> contextlib.AbstractContextManager[Any]:
+    """That in which the optimizer was made, for variables that it gains later."""
+    if tf.distribute.has_strategy():
+        return contextlib.nullcontext()
+    return optimizer._distribution_strategy.scope()  # noqa: SLF001
+
+
 def replica_count() -> int:
     """The number of copies of the step that run side by side, each on a part of the batch."""
     return tf.distribute.get_strategy().num_replicas_in_sync

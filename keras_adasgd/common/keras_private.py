@@ -45,12 +45,6 @@ def all_layers(model: keras.Model) -> list[keras.Layer]:
     return model._flatten_layers()
 
 
-def distribution_scope(model: keras.Model) -> contextlib.AbstractContextManager[Any]:
-    """That in which to make variables for the model. Only TensorFlow has one."""
-    strategy = getattr(model, "_distribute_strategy", None)
-    return contextlib.nullcontext() if strategy is None else strategy.scope()
-
-
 @contextlib.contextmanager
 def saving_within(
     checkpoint: keras.callbacks.ModelCheckpoint,

@@ -6,10 +6,13 @@ from typing import Any
 
 import keras
 
+from keras_adasgd import backend
 from keras_adasgd.adaadam.averaging import Average
 from keras_adasgd.adaadam.optimizer import AdaAdam, average_of, start_averaging
 from keras_adasgd.common import keras_private
+from keras_adasgd.common.optimizer import ours
 from keras_adasgd.common.status import Status
+from keras_adasgd.fit.mixin import AdaSGDMixin
 
 
 class Averages(keras.callbacks.Callback):
@@ -39,17 +42,18 @@ class Averages(keras.callbacks.Callback):
         for optimizer, status in self._optimizers.items():
             # The first epoch counts the steps, so any later one has its decay.
             no_end = is_unknown and self._epochs == 1 and status.settings.plan.total_steps is None
-            with keras_private.distribution_scope(model):
-                if start_averaging(optimizer, by_default=(may_stop or no_end) and not has_ema):
-                    self._wanted.append(optimizer)
+            if start_averaging(optimizer, by_default=(may_stop or no_end) and not has_ema):
+                self._wanted.append(optimizer)
         if not all(average.is_in_step for average in self._averages()):
             model.train_function = None
 
     def on_epoch_begin(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
         # Backwards, for a weight that two optimizers share. A new run starts from what was shown.
         for optimizer, status in reversed(self._optimizers.items()):
-            if (average := average_of(optimizer)) and not status.run.read_on_host().restart:
-                average.hide()
+            if not status.run.read_on_host().restart:
+                self._build(optimizer)
+                if average := average_of(optimizer):
+                    average.hide()
 
     def on_test_begin(self, logs: dict[str, Any] | None = None) -> None:
         self._show()
@@ -66,6 +70,14 @@ class Averages(keras.callbacks.Callback):
                 if isinstance(callback, keras.callbacks.ModelCheckpoint):
                     stack.enter_context(keras_private.saving_within(callback, self._shown))
             yield
+
+    def _build(self, optimizer: AdaAdam) -> None:
+        """State that was loaded waits for the first step, which must not begin at the average."""
+        model = self.model
+        has_stock_step = type(model).train_step in (keras.Model.train_step, AdaSGDMixin.train_step)
+        if not optimizer.built and optimizer is ours(model.optimizer) and has_stock_step:
+            with backend.distribution_scope(optimizer):
+                model.optimizer.build(model.trainable_variables)
 
     def _averages(self) -> list[Average]:
         return list(filter(None, map(average_of, self._wanted)))

@@ -319,3 +319,18 @@ def test_two_pytorch_processes_keep_equal_weights(tmp_path):
     assert (
         mean_squared_error(model, *regression()) < mean_squared_error(network(), *regression()) / 4
     )
+
+
+@tensorflow_only
+def test_an_average_can_begin_outside_the_scope_of_the_strategy():
+    import tensorflow as tf
+
+    runs = []
+    for scope in (tf.distribute.get_strategy().scope(), mirrored().scope()):
+        with scope:
+            model = compiled(network(), AdaAdam(local_phase_start=1))
+            model.optimizer.build(model.trainable_variables)
+        fit(model, epochs=2, callbacks=[keras.callbacks.EarlyStopping("loss", patience=9)])
+        runs.append(model.get_weights() + [slot.numpy() for slot in model.optimizer.variables[-4:]])
+    assert_close(*runs)
+    assert not np.allclose(runs[1][0], runs[1][4], atol=1e-4)

@@ -193,7 +193,10 @@ def test_the_context_for_a_loop_of_ones_own():
         pass
 
 
-def test_the_average_obeys_a_constraint_and_a_ctrl_c_waits_for_the_swap(monkeypatch):
+def test_the_average_obeys_a_constraint_and_a_ctrl_c_waits_for_the_swap(monkeypatch, request):
+    # A process in the background ignores the signal.
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, earlier))
     weight, optimizer = variable([0.6, 0.8]), AdaAdam(min_learning_rate=0.3, average_weights=True)
     weight.constraint = keras.constraints.UnitNorm()
     _, seen = stepped(optimizer, weight, 30)
