@@ -58,19 +58,19 @@ def test_with_no_side_short_enough_it_is_adaadam():
 
 
 def test_each_side_that_is_short_enough_has_a_factor_and_a_basis():
-    optimizer = AdaSOAP(longest_side=5)
+    optimizer = AdaSOAP(longest_side=5, damping=False)
     optimizer.build([keras.Variable(np.zeros((5, 7), "float32"))])
     shapes = [tuple(v.shape) for v in optimizer.variables if len(v.shape) > 1]
     assert shapes == [(5, 7), (5, 7), (5, 5), (5, 5), (1, SAMPLE)]
 
 
 def test_its_arguments_are_in_the_config():
-    config = AdaSOAP.from_config(AdaSOAP(longest_side=9, refresh_every=4).get_config()).get_config()
-    assert (config["longest_side"], config["refresh_every"]) == (9, 4)
+    given = {"longest_side": 9, "refresh_every": 4, "damping": False, "average_weights": True}
+    assert given.items() <= AdaSOAP.from_config(AdaSOAP(**given).get_config()).get_config().items()
 
 
-@pytest.mark.parametrize("value", [0, 2.5, None, True])
+@pytest.mark.parametrize("value", [0, 2.5, "9", True])
 @pytest.mark.parametrize("name", ["longest_side", "refresh_every"])
 def test_its_arguments_are_checked(name, value):
-    with pytest.raises(ValueError, match=f"`{name}` must be an integer"):
+    with pytest.raises(ValueError, match=f"`{name}` must be .*an integer"):
         AdaSOAP(**{name: value})
