@@ -1,8 +1,9 @@
-"""Trains an image classifier on data from TensorFlow Datasets (TFDS), with no learning rate.
+"""Trains an image classifier through TensorFlow Datasets (TFDS), with no learning rate.
 
     python examples/image_classification.py
     python examples/image_classification.py --problem fmnist_2c2d --optimizer adaadam --epochs 20
     python examples/image_classification.py --optimizer sgd --learning-rate 0.1
+    python examples/image_classification.py --images my_pictures --optimizer adaadam
 
 fmnist_mlp is a quick start; the other four problems are the paper's. The output folder gets
 history.json, panels.png and a checkpoint. After an interruption, the same command resumes from
@@ -23,6 +24,7 @@ if not __package__:  # Run as a script, which puts examples/ on the path instead
     sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from examples.images import download, pipelines
+from examples.images import folder as picture_folder
 from examples.images.errors import UsageError
 from examples.images.optimizers import (
     KERAS_OPTIMIZERS,
@@ -45,13 +47,18 @@ def train(
     """Runs the epochs that `folder` still lacks."""
     settings, epochs_done = folder.settings, len(folder.history)
     problem = PROBLEMS[settings.problem]
-    builder = download.prepare(problem.dataset, data_dir, downloads)
+    if settings.images:
+        data = picture_folder.read(Path(settings.images), problem.shape)
+    else:
+        data = pipelines.from_builder(
+            problem, download.prepare(problem.dataset, data_dir, downloads)
+        )
 
     # A resumed run must not repeat the batches and dropout masks of its first epochs.
     seed = int(np.random.default_rng([settings.seed, epochs_done]).integers(2**31))
     keras.utils.set_random_seed(seed)
 
-    model = problem.network()
+    model = problem.network(data.classes)
     model.compile(
         optimizer=optimizer,
         loss=keras.losses.SparseCategoricalCrossentropy(from_logits=True),
@@ -61,8 +68,8 @@ def train(
         folder.restore(model)
         print(f"Resuming {folder.path} after epoch {epochs_done}.")
     model.fit(
-        pipelines.training_batches(problem, builder, seed),
-        validation_data=pipelines.evaluation_batches(problem, builder),
+        pipelines.training_batches(problem, data.train, seed),
+        validation_data=pipelines.evaluation_batches(problem, data.test),
         epochs=settings.epochs,
         initial_epoch=epochs_done,
         shuffle=False,  # The pipeline shuffles.
@@ -73,9 +80,17 @@ def train(
 
 def run(flags: argparse.Namespace) -> None:
     """Trains as the flags say, and reports the result."""
-    epochs = flags.epochs or PROBLEMS[flags.problem].epochs
+    images = str(flags.images.expanduser().resolve()) if flags.images else None
+    problem = flags.problem or ("cifar10_3c3d" if images else "fmnist_mlp")
+    epochs = flags.epochs or PROBLEMS[problem].epochs
     settings = Settings(
-        flags.problem, flags.optimizer, flags.learning_rate, epochs, flags.seed, dict(flags.option)
+        problem,
+        flags.optimizer,
+        flags.learning_rate,
+        epochs,
+        flags.seed,
+        dict(flags.option),
+        images,
     )
     optimizer = make_optimizer(settings.optimizer, settings.learning_rate, **settings.option)
     folder = RunFolder(flags.output or Path("runs", settings.folder_name()), settings)
@@ -88,7 +103,7 @@ def run(flags: argparse.Namespace) -> None:
             print("\nInterrupted. The same command resumes the run.", file=sys.stderr)
             raise SystemExit(130) from None
 
-    title = f"{settings.problem} with {type(optimizer).__name__}"
+    title = f"{problem} with {type(optimizer).__name__}"
     draw_panels(folder.history, title).savefig(folder.panels_path)
     print(f"Wrote {folder.history_path} and {folder.panels_path}")
     print(f"Test accuracy after epoch {epochs}: {folder.history[-1]['test_accuracy']:.2%}")
@@ -103,9 +118,15 @@ def parse_flags(argv: Sequence[str] | None) -> argparse.Namespace:
     parser.add_argument(
         "--problem",
         choices=list(PROBLEMS),
-        default="fmnist_mlp",
         metavar="NAME",
-        help="one of %(choices)s (default: %(default)s)",
+        help="one of %(choices)s (default: fmnist_mlp, or with --images cifar10_3c3d)",
+    )
+    parser.add_argument(
+        "--images",
+        type=Path,
+        metavar="FOLDER",
+        help="your own pictures in place of the problem's: a subfolder for each class, either "
+        "there or in its subfolders train and test",
     )
     parser.add_argument(
         "--optimizer",
@@ -154,6 +175,8 @@ def parse_flags(argv: Sequence[str] | None) -> argparse.Namespace:
     flags = parser.parse_args(argv)
     if flags.epochs is not None and flags.epochs < 1:
         parser.error(f"--epochs must be at least 1, not {flags.epochs}")
+    if flags.images and (flags.data_dir or flags.downloads):
+        parser.error("--images replaces the data set: leave out --data-dir and --downloads")
     if flags.seed < 0:
         parser.error(f"--seed must be at least 0, not {flags.seed}")
     if flags.learning_rate is not None and not 0 < flags.learning_rate < math.inf:

@@ -9,20 +9,20 @@ import keras
 from keras import layers
 
 
-def mlp() -> keras.Model:
+def mlp(classes: int = 10) -> keras.Model:
     """One hidden layer, for Fashion-MNIST."""
     return keras.Sequential(
         [
             keras.Input((28, 28, 1)),
             layers.Flatten(),
             layers.Dense(128, activation="relu"),
-            layers.Dense(10),
+            layers.Dense(classes),
         ],
         name="mlp",
     )
 
 
-def two_conv_two_dense() -> keras.Model:
+def two_conv_two_dense(classes: int = 10) -> keras.Model:
     """2c2d, for Fashion-MNIST. It has no penalty."""
 
     def initializers() -> dict[str, keras.Initializer]:
@@ -41,13 +41,13 @@ def two_conv_two_dense() -> keras.Model:
             layers.MaxPooling2D(2),
             layers.Flatten(),
             layers.Dense(1024, activation="relu", **initializers()),
-            layers.Dense(10, **initializers()),
+            layers.Dense(classes, **initializers()),
         ],
         name="2c2d",
     )
 
 
-def three_conv_three_dense() -> keras.Model:
+def three_conv_three_dense(classes: int = 10) -> keras.Model:
     """3c3d, for CIFAR-10."""
     penalty = _penalty(2e-3)
     conv = partial(
@@ -70,13 +70,13 @@ def three_conv_three_dense() -> keras.Model:
             layers.Flatten(),
             dense(512, activation="relu"),
             dense(256, activation="relu"),
-            dense(10),
+            dense(classes),
         ],
         name="3c3d",
     )
 
 
-def wide_resnet_16_4() -> keras.Model:
+def wide_resnet_16_4(classes: int = 10) -> keras.Model:
     """The Wide ResNet of depth 16 and width 4, for SVHN."""
     penalty = _penalty(5e-4)
     conv = partial(layers.Conv2D, padding="same", use_bias=False, kernel_regularizer=penalty)
@@ -96,10 +96,10 @@ def wide_resnet_16_4() -> keras.Model:
     for width, stride in [(64, 1), (128, 2), (256, 2)]:
         x = unit(unit(x, width, stride), width)
     x = layers.GlobalAveragePooling2D()(activate(x))
-    return keras.Model(images, layers.Dense(10, kernel_regularizer=penalty)(x), name="wrn164")
+    return keras.Model(images, layers.Dense(classes, kernel_regularizer=penalty)(x), name="wrn164")
 
 
-def all_cnn_c() -> keras.Model:
+def all_cnn_c(classes: int = 100) -> keras.Model:
     """All-CNN-C, for CIFAR-100. As in DeepOBS, the last convolution has a ReLU too."""
     conv = partial(
         layers.Conv2D,
@@ -123,7 +123,7 @@ def all_cnn_c() -> keras.Model:
             layers.Dropout(0.5),
             conv(192, 3, padding="valid"),
             conv(192, 1),
-            conv(100, 1),
+            conv(classes, 1),
             layers.GlobalAveragePooling2D(),
         ],
         name="allcnnc",

@@ -21,24 +21,30 @@ class Problem:
 
     Attributes:
         dataset: The name in TensorFlow Datasets. Its splits "train" and "test" are used.
-        network: Builds the model, with its penalty.
+        network: Builds the model with its penalty, by default for the data set's classes.
         epochs: The length of a run, unless the user gives another.
         batch_size: The number of images in a step.
         augment: Distorts a batch of training images, given a seed.
         normalize: Turns a batch of pixels from 0 to 255 into the network's input.
+        shape: That of an image.
+        training_images: Only so many of the data set's first images are trained on.
     """
 
     dataset: str
-    network: Callable[[], keras.Model]
+    network: Callable[..., keras.Model]
     epochs: int
     batch_size: int = 128
     augment: Callable[[tf.Tensor, tf.Tensor], tf.Tensor] | None = None
     normalize: Callable[[tf.Tensor], tf.Tensor] = _to_unit_range
+    shape: tuple[int, int, int] = (32, 32, 3)
+    training_images: int | None = None
 
 
 PROBLEMS = {
-    "fmnist_mlp": Problem("fashion_mnist", networks.mlp, epochs=5),
-    "fmnist_2c2d": Problem("fashion_mnist", networks.two_conv_two_dense, epochs=100),
+    "fmnist_mlp": Problem("fashion_mnist", networks.mlp, epochs=5, shape=(28, 28, 1)),
+    "fmnist_2c2d": Problem(
+        "fashion_mnist", networks.two_conv_two_dense, epochs=100, shape=(28, 28, 1)
+    ),
     "cifar10_3c3d": Problem(
         "cifar10",
         networks.three_conv_three_dense,
@@ -52,6 +58,7 @@ PROBLEMS = {
         epochs=160,
         augment=partial(augment, flip=False),
         normalize=tf.image.per_image_standardization,
+        training_images=64_000,
     ),
     "cifar100_allcnnc": Problem(
         "cifar100",

@@ -23,11 +23,13 @@ class Settings:
     epochs: int
     seed: int
     option: dict[str, Any] = field(default_factory=dict)
+    images: str | None = None
 
     def folder_name(self) -> str:
         rate = "" if self.learning_rate is None else f"-lr{self.learning_rate}"
         options = "".join(f"-{name}={value}" for name, value in sorted(self.option.items()))
-        return f"{self.problem}-{self.optimizer}{rate}{options}-epochs{self.epochs}-seed{self.seed}"
+        problem = f"{Path(self.images).name}-{self.problem}" if self.images else self.problem
+        return f"{problem}-{self.optimizer}{rate}{options}-epochs{self.epochs}-seed{self.seed}"
 
 
 class RunFolder:

@@ -122,6 +122,7 @@ def test_diverged_run_still_gets_its_history_and_panels(tmp_path):
     ("flags", "message"),
     [
         ("--epochs 0", "--epochs must be at least 1"),
+        ("--images a --downloads b", "leave out --data-dir and --downloads"),
         ("--seed -1", "--seed must be at least 0"),
         ("--optimizer sgd --learning-rate nan", "--learning-rate must be positive"),
         ("--optimizer adsgd", "invalid choice"),

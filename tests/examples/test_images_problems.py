@@ -16,10 +16,10 @@ from keras_adasgd import AdaSGD
 def batches_of(name, examples, batch_size, seed=0):
     problem = replace(PROBLEMS[name], batch_size=batch_size)
     with tfds.testing.mock_data(num_examples=examples):
-        builder = download.prepare(problem.dataset)
+        data = pipelines.from_builder(problem, download.prepare(problem.dataset))
         return (
-            pipelines.training_batches(problem, builder, seed),
-            pipelines.evaluation_batches(problem, builder),
+            pipelines.training_batches(problem, data.train, seed),
+            pipelines.evaluation_batches(problem, data.test),
         )
 
 
@@ -71,6 +71,19 @@ def test_training_drops_the_partial_batch_and_testing_keeps_it():
     assert len(training) == 2  # `fit` takes the length of the run from this.
     assert [len(labels) for _, labels in training] == [4, 4]
     assert [len(labels) for _, labels in test] == [4, 4, 2]
+
+
+def test_svhn_trains_on_the_first_images_of_the_original_file():
+    def shuffled(builder, *args, **kwargs):
+        places = [3, 0, 11, 2, 1]
+        images, ids = np.zeros((5, 32, 32, 3), "uint8"), [f"train_{n:06d}" for n in places]
+        return tf.data.Dataset.from_tensor_slices({"image": images, "label": places, "id": ids})
+
+    problem = replace(PROBLEMS["svhn_wrn164"], training_images=3)
+    with tfds.testing.mock_data(num_examples=5, as_dataset_fn=shuffled):
+        data = pipelines.from_builder(problem, download.prepare(problem.dataset))
+    assert [int(label) for _, label in data.train] == [0, 2, 1]
+    assert (len(data.train), len(data.test)) == (3, 5)
 
 
 def test_fashion_mnist_is_only_scaled_and_reshuffled():
