@@ -60,15 +60,27 @@ def _on_torch(step: Callable[[Any], Any], forward_only: bool) -> Timed:
     return timed
 
 
-def _on_jax(model: Any, forward_only: bool) -> Timed:
+def jax_program(model: keras.Model, batch: Any) -> Any:
+    """The compiled training step, to look at."""
     import jax
 
-    groups = (
+    state = tuple([variable.value for variable in group] for group in _groups(model))
+    return jax.jit(model.train_step, donate_argnums=0).lower(state, jax.device_put(batch)).compile()
+
+
+def _groups(model: keras.Model) -> tuple[list[keras.Variable], ...]:
+    return (
         model.trainable_variables,
         model.non_trainable_variables,
         model.optimizer.variables,
         model.metrics_variables,
     )
+
+
+def _on_jax(model: Any, forward_only: bool) -> Timed:
+    import jax
+
+    groups = _groups(model)
 
     def forward(state: Any, batch: Any) -> Any:
         x, y = batch

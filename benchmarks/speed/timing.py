@@ -11,7 +11,12 @@ from benchmarks.speed.steps import Contender
 WARM_UP_STEPS, WARM_UP_SECONDS = 200, 1.0
 
 
-def step_seconds(contenders: Sequence[Contender], seconds: float, rounds: int) -> dict[str, float]:
+def step_seconds(
+    contenders: Sequence[Contender],
+    seconds: float,
+    rounds: int,
+    warm_up_seconds: float = WARM_UP_SECONDS,
+) -> dict[str, float]:
     """Median times from at least so many rounds and seconds, a round being one step of each.
 
     AdaSOAP's is the mean, since a median would leave out the refreshes.
@@ -19,7 +24,7 @@ def step_seconds(contenders: Sequence[Contender], seconds: float, rounds: int) -
     for contender in contenders:
         spent = 0.0
         for _ in range(WARM_UP_STEPS):
-            if spent < WARM_UP_SECONDS:
+            if spent < warm_up_seconds:
                 spent += contender.timed_step()
 
     times: dict[str, list[float]] = defaultdict(list)

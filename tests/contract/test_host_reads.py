@@ -5,29 +5,14 @@ from functools import partial
 import keras
 import pytest
 
+from benchmarks.gpu.device import reads_in
 from keras_adasgd import AdaAdam, AdaSGD, AdaSOAP, backend
 from tests.contract.tools import compiled, fit, network, regression
 from tests.support import BACKEND
 
 pytestmark = pytest.mark.skipif(BACKEND != "torch", reason="a compiled step cannot read at all")
 
-READS = {"item", "tolist", "numpy", "__array__", "__bool__", "__float__", "__int__", "__index__"}
 OPTIONS = [{}, {"global_clipnorm": 0.1, "use_ema": True, "loss_scale_factor": 8.0}]
-
-
-def reads_in(call):
-    from torch.overrides import TorchFunctionMode
-
-    seen = []
-
-    class Listener(TorchFunctionMode):
-        def __torch_function__(self, function, types, args=(), kwargs=None):
-            seen.append(function.__name__)
-            return function(*args, **kwargs or {})
-
-    with Listener():
-        call()
-    return sum(name in READS for name in seen)
 
 
 def stepper(optimizer):
