@@ -83,8 +83,7 @@ def run_two_by_two(settings: Settings) -> list[Result]:
         # 1/(L (1 + V₁)), with the paper's bound V₁ = 2L/μ − 1.
         CAUTIOUS: lambda w: problem.convexity / (2 * problem.smoothness**2),
     }
-    # Each step all but fits its sample and gains little, which a safeguard takes for memorizing.
-    options = {"smoothing_exponent": settings.smoothing_exponent, "safeguards": False}
+    options = {"smoothing_exponent": settings.smoothing_exponent}
     race = Race(problem, rules, **options)
     never_local = Race(problem, {}, local_phase_start=1, **options)
     results = []

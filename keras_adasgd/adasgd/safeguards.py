@@ -1,7 +1,7 @@
 """Two departures from the paper. Each sleeps until the run shows that it is going wrong.
 
 Memorizing: a step of 1/L all but fits a tiny batch, and is so long that units die. Every trial
-succeeds, and yet the next batch is no better off.
+succeeds, and yet the next batch is no better off. A quadratic loss has no units to lose.
 
 Coarse rounding: hardware may round more than the dtype says. Steps are then rejected however short
 they are, and the noise passes for curvature.
@@ -11,7 +11,7 @@ from keras_adasgd import backend
 from keras_adasgd.adasgd.rule import State
 from keras_adasgd.adasgd.smoothing import smooth
 from keras_adasgd.adasgd.trial import Trial
-from keras_adasgd.backend import where
+from keras_adasgd.backend import Tensor, where
 from keras_adasgd.common.bounds import Bounds
 
 # In the first so many steps, their gains must not add up to so many losses before the loss falls.
@@ -27,8 +27,12 @@ RELIEF = 0.99
 
 
 @backend.traced_if_eager
-def advance(state: State, trial: Trial, bounds: Bounds) -> State:
-    """Amend the state that the paper's rule has left after this trial."""
+def advance(state: State, trial: Trial, parabolic: Tensor, bounds: Bounds) -> State:
+    """Amend the state that the paper's rule has left after this trial.
+
+    `parabolic` says that this step's initial search has found the loss to be quadratic.
+    """
+    state = state._replace(gained=where(parabolic, -1, state.gained))  # That ends the watch.
     state = _against_rounding(_against_memorizing(state, trial), trial)
     return state._replace(step_size=bounds.clip(state.step_size))
 
@@ -41,7 +45,7 @@ def _against_memorizing(state: State, trial: Trial) -> State:
     watching = (state.watched < WATCHED) & (state.gained >= 0)
     gain = backend.maximum(trial.loss - trial.trial_loss, 0)
     gained = state.gained + where(watching & trial.succeeded, gain, 0)
-    # A loss that goes below zero does not say how much there is to gain. −1 ends the watch.
+    # A loss that goes below zero does not say how much there is to gain.
     gained = where(trial.trial_loss < 0, -1, gained)
     in_vain = (gained > GAINS * level) & (latest > level) & (level > abs(first) / 2)
     memorizing = state.memorizing | (watching & in_vain)

@@ -1,7 +1,7 @@
 """The initial search: the largest step size of the form guess × η_α^j with α ≤ 1/L̃.
 
 It shrinks or grows on the one batch, so that the guess only decides how long it takes. Its first
-tries have size 0, and tell whether the loss comes out the same again.
+tries have size 0, and tell whether the loss comes out the same twice.
 
 A step that is too short for coarse arithmetic fails at random. So a wary search goes on growing
 past failures that small, and shrinks only once a try has failed clearly.
@@ -10,14 +10,17 @@ past failures that small, and shrinks only once a try has failed clearly.
 from typing import NamedTuple
 
 from keras_adasgd import backend
-from keras_adasgd.adasgd.trial import Trial
+from keras_adasgd.adasgd.trial import COARSE, Trial
 from keras_adasgd.backend import Tensor
 from keras_adasgd.common.bounds import Bounds
 
-# Two passes may be compiled differently. Beyond this many rounding errors, the loss is random.
+# If two replays differ by more than so many rounding errors, the loss is random. The first pass is
+# compiled on its own, and may round as coarsely as the hardware allows.
 REPLAY_TOLERANCE = 32
 # Under a global seed, the first numbers that `tf.random` draws in a loop repeat the first pass's.
 REPLAYS = 2
+# The loss is a parabola along the line if two tries show the same curvature, up to this share.
+SAME_CURVATURE = 1e-4
 
 
 class State(NamedTuple):
@@ -29,16 +32,20 @@ class State(NamedTuple):
     visible: Tensor  # That step changes the loss by more than its rounding error.
     failed: Tensor  # Some step size failed clearly.
     wary: Tensor
+    last_loss: Tensor  # The last try's, like the curvature.
+    last_curvature: Tensor
+    parabolic: Tensor
 
 
 class Found(NamedTuple):
     step_size: Tensor
     noisy: Tensor
+    parabolic: Tensor
 
 
 def start(wanted: Tensor, guess: Tensor, *, wary: bool = True) -> State:
     no, zero = backend.zeros_like(wanted), backend.zeros_like(guess)
-    return State(wanted, zero, no, guess, passed=zero, visible=no, failed=no, wary=no | wary)
+    return State(wanted, zero, no, guess, zero, no, no, no | wary, zero, zero, no)
 
 
 def next_try(state: State) -> Tensor:
@@ -58,7 +65,10 @@ def advance(state: State, trial: Trial, shrink_factor: float, bounds: Bounds) ->
     shrink = fails & (state.passed == 0) & (state.candidate > bounds.lower)
     candidate = backend.where(grow, state.candidate / shrink_factor, state.candidate)
     candidate = backend.where(shrink, candidate * shrink_factor, candidate)
-    differs = abs(trial.trial_loss - trial.loss) > REPLAY_TOLERANCE * trial.tolerance
+    coarse = backend.maximum(COARSE * abs(trial.loss), REPLAY_TOLERANCE * trial.tolerance)
+    differs = abs(trial.trial_loss - state.last_loss) > REPLAY_TOLERANCE * trial.tolerance
+    differs = (differs & (state.tries > 0)) | (abs(trial.remainder) > coarse)
+    curvature = backend.where(replaying, 0, trial.curvature)
     return state._replace(
         running=replaying | grow | shrink,
         tries=state.tries + 1,
@@ -67,6 +77,9 @@ def advance(state: State, trial: Trial, shrink_factor: float, bounds: Bounds) ->
         passed=backend.where(passes, state.candidate, state.passed),
         visible=backend.where(passes, trial.decrease > trial.tolerance, state.visible),
         failed=state.failed | fails,
+        last_loss=trial.trial_loss,
+        last_curvature=curvature,
+        parabolic=abs(curvature - state.last_curvature) < SAME_CURVATURE * curvature,
     )
 
 
@@ -74,4 +87,4 @@ def result(state: State, guess: Tensor) -> Found:
     found = backend.where(state.passed > 0, state.passed, state.candidate)
     # At a minimizer every try passes until rounding no longer hides it. That is no reason to grow.
     found = backend.where(state.visible, found, backend.minimum(found, guess))
-    return Found(found, state.noisy)
+    return Found(found, state.noisy, state.parabolic)

@@ -65,7 +65,7 @@ class Stepper:
         )
         new_state = rule.advance(state, trial, before.local, constants)
         if self._safeguarded:
-            new_state = safeguards.advance(new_state, trial, settings.bounds)
+            new_state = safeguards.advance(new_state, trial, found.parabolic, settings.bounds)
         destination.reach_if(used & trial.succeeded)
         batch.commit_effects(usable)
         self.record.write(new_state, only_if=used)

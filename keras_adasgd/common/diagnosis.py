@@ -60,7 +60,14 @@ def findings(
             f"skipped batches: {'; '.join(reasons)}. They changed no weight. Check the data. "
             "`optimizer.estimates.skipped_steps` keeps counting.",
         )
-    if cause := _cause_of_stall(state):
+    if levels.gave_in:
+        yield (
+            "scale",
+            "has gone on to train on batches that are far larger than the earlier ones, since they "
+            "kept coming. If they are corrupt, they have harmed the weights: mend the data, and go "
+            "back to an earlier checkpoint.",
+        )
+    if cause := _cause_of_stall(state, levels.outliers_in_a_row):
         yield "unwell", f"has stalled: {cause}"
     yield from own
     if symptom := _symptom(state, levels, outside, highest_rate):
@@ -127,14 +134,15 @@ def about_weight_decay(
         )
 
 
-def _cause_of_stall(state: counters.State) -> str | None:
-    if state.skipped_in_a_row >= STALL and state.skipped_in_a_row > state.overflows:
+def _cause_of_stall(state: counters.State, outliers: int) -> str | None:
+    """A series of outliers ends by itself."""
+    if state.skipped_in_a_row - outliers >= STALL and state.skipped_in_a_row > state.overflows:
         return (
             f"the last {state.skipped_in_a_row} batches were all skipped. Unless the loss is at "
             "its minimum, look for NaN or Inf in the data and the weights, for a logarithm or a "
             "root of 0 in the loss, and for units that are all saturated."
         )
-    if state.skipped_in_a_row >= 4 * STALL:
+    if state.skipped_in_a_row - outliers >= 4 * STALL:
         return (
             "the gradient is NaN or Inf at every loss scale. Look for a root of 0 in the loss and "
             "for Inf in the data, or try `mixed_bfloat16`."

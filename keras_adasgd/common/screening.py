@@ -16,8 +16,9 @@ OUTLIER_FACTOR, EARLY_OUTLIER_FACTOR, EARLY_BATCHES = 30.0, 1000.0, 10
 RECURRENCE_FACTOR = 1e4
 # So slowly that a class that comes once in three thousand batches keeps its own peak alive.
 PEAK_DECAY = 0.999
-# After so many outliers in a row, they are what the data is like now.
-PATIENCE = 3
+# Outliers in a row are what the data is like now once they number half the batches before them,
+# within these limits. At the start of a run, where other data is to be expected, the least will do.
+LEAST_PATIENCE, MOST_PATIENCE = 3, 50
 # The batches that the loss's level at the start, and its level now, are taken from.
 FIRST_BATCHES, LEVEL_BATCHES = 20, 100
 # In the level now, a loss counts as at most so many times the first level above it.
@@ -42,6 +43,9 @@ class State(NamedTuple):
     level_batches: Tensor = 0
     agreeing: Tensor = 0.0  # The two sums of `Batch.agreement`.
     pairs: Tensor = 0.0
+    gave_in: Tensor = False  # Within a run, outliers have outlasted the patience.
+    pending_gradient: Tensor = 0.0  # The peaks of the present series of outliers, if it is wary.
+    pending_jump: Tensor = 0.0
 
 
 class Signals(NamedTuple):
@@ -49,6 +53,7 @@ class Signals(NamedTuple):
     squared_gradient_norm: Tensor
     squared_statistics_change: Tensor
     empty: Tensor  # There is nothing to learn: the sample weights or the gradient are all zero.
+    starts_run: Tensor
 
 
 class Verdict(NamedTuple):
@@ -65,7 +70,11 @@ class Verdict(NamedTuple):
 
 
 @backend.traced_if_eager
-def screen(state: State, signals: Signals) -> tuple[State, Verdict]:
+def screen(state: State, signals: Signals, *, wary: bool = False) -> tuple[State, Verdict]:
+    """If it is `wary`, a series of outliers raises the peaks only once it has ended.
+
+    That is for a step that grows with the gradient, where one outlier can undo the whole run.
+    """
     gradient = backend.sqrt(signals.squared_gradient_norm)
     statistics = backend.sqrt(signals.squared_statistics_change)
     jump = where(state.batches > 0, abs(signals.loss - state.last_loss), 0)
@@ -81,7 +90,8 @@ def screen(state: State, signals: Signals) -> tuple[State, Verdict]:
     usual_jump = backend.maximum(state.jump_peak, abs(state.last_loss))
     shifts = exceeds(statistics, state.statistics_peak)
     huge = sound & (exceeds(gradient, state.gradient_peak) | exceeds(jump, usual_jump) | shifts)
-    outlier = huge & (state.outliers_in_a_row < PATIENCE)
+    patience = where(signals.starts_run, 0, backend.minimum(state.batches // 2, MOST_PATIENCE))
+    outlier = huge & (state.outliers_in_a_row < backend.maximum(patience, LEAST_PATIENCE))
     usable = backend.computed_once(sound & ~outlier)
     first_was_outlier = (state.batches == 1) & exceeds(state.gradient_peak, gradient)
     new_scale = backend.computed_once(usable & (huge | first_was_outlier))
@@ -89,7 +99,16 @@ def screen(state: State, signals: Signals) -> tuple[State, Verdict]:
     # Batches of one class have a loss that falls smoothly to 0, so its jumps give no scale.
     likely_jump = RECURRENCE_FACTOR * backend.maximum(usual_jump, abs(state.first_level))
     plausible = (gradient < RECURRENCE_FACTOR * state.gradient_peak) & (jump <= likely_jump)
-    heeded = usable | (outlier & plausible & ~shifts)
+    recurs = outlier & plausible & ~shifts
+    heeded, sizes = usable | recurs, [gradient, where(new_scale, 0, jump)]
+    if wary:
+        pending = [where(new_scale, 0, old) for old in (state.pending_gradient, state.pending_jump)]
+        heeded, sizes = usable, list(map(backend.maximum, sizes, pending))
+        pending = [
+            where(usable, 0, where(recurs, size, old))
+            for size, old in zip(sizes, pending, strict=True)
+        ]
+        state = state._replace(pending_gradient=pending[0], pending_jump=pending[1])
 
     def peak(old: Tensor, size: Tensor) -> Tensor:
         remembered = where(new_scale, 0, PEAK_DECAY * old)
@@ -101,12 +120,13 @@ def screen(state: State, signals: Signals) -> tuple[State, Verdict]:
     vanished = gradient < VANISHED * state.gradient_peak
     return (
         leveled._replace(
-            gradient_peak=peak(state.gradient_peak, gradient),
-            jump_peak=peak(state.jump_peak, where(new_scale, 0, jump)),
+            gradient_peak=peak(state.gradient_peak, sizes[0]),
+            jump_peak=peak(state.jump_peak, sizes[1]),
             statistics_peak=peak(state.statistics_peak, statistics),
             last_loss=where(usable, signals.loss, state.last_loss),
             batches=where(usable, batches + 1, batches),
             outliers_in_a_row=where(usable, 0, in_a_row),
+            gave_in=state.gave_in | (usable & huge & ~signals.starts_run),
         ),
         Verdict(
             usable,

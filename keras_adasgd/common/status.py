@@ -113,8 +113,8 @@ class Status:
             empty = empty & progress.restart
         if weightless is not None:
             empty = empty | weightless
-        signals = screening.Signals(loss, squared_norm, statistics_change, empty)
-        peaks, verdict = screening.screen(peaks, signals)
+        signals = screening.Signals(loss, squared_norm, statistics_change, empty, progress.restart)
+        peaks, verdict = screening.screen(peaks, signals, wary=not has_momentum)
         if agreement is not None:
             peaks = screening.with_agreement(peaks, agreement, verdict.usable)
         self._screening.write(peaks)

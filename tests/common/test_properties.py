@@ -104,7 +104,9 @@ def test_no_written_rate_takes_the_step_out_of_bounds(written, own, bounds):
 def test_screening_gives_one_verdict_and_keeps_finite_peaks(batches):
     state = tensors(screening.State())
     for loss, norm, change in batches:
-        signals = screening.Signals(real(loss), real(abs(norm)), real(abs(change)), flag(norm == 0))
+        signals = screening.Signals(
+            real(loss), real(abs(norm)), real(abs(change)), flag(norm == 0), flag(False)
+        )
         state, verdict = screening.screen(state, signals)
         assert sum(map(bool, verdict[:4])) == 1
         assert all(math.isfinite(float(field)) for field in state)
@@ -121,7 +123,7 @@ def test_screening_gives_one_verdict_and_keeps_finite_peaks(batches):
 )
 def test_what_counts_as_saturated(first, level, loss, norm, saturated):
     state = screening.State(1.0, 1.0, 0.0, level, 500, 0, first, level, screening.LEVEL_BATCHES)
-    signals = screening.Signals(real(loss), real(norm**2), real(0), flag(False))
+    signals = screening.Signals(real(loss), real(norm**2), real(0), flag(False), flag(False))
     assert bool(screening.screen(tensors(state), signals)[1].saturated) == saturated
 
 
@@ -161,18 +163,24 @@ def test_a_concave_stretch_at_most_halves_the_curvature():
 
 
 def test_a_rare_class_is_no_outlier_but_a_single_huge_batch_is():
-    def verdicts(norms):
+    def verdicts(norms, starts_run=False, **options):
         state, found = tensors(screening.State()), []
         for norm in norms:
-            signals = screening.Signals(real(1), real(norm**2), real(0), flag(False))
-            state, verdict = screening.screen(state, signals)
+            signals = screening.Signals(real(1), real(norm**2), real(0), flag(False), flag(False))
+            signals = signals._replace(starts_run=flag(starts_run))
+            state, verdict = screening.screen(state, signals, **options)
             found.append("outlier" if verdict.outlier else "new" if verdict.new_scale else "")
         return found
 
     assert not any(verdicts([1.0] * 10 + [1e-3] * 50 + [1.0]))
     assert verdicts([1.0] * 10 + [50.0, 1.0])[10:] == ["outlier", ""]
-    assert verdicts([1.0] * 10 + [1e4] * 5)[10:] == ["outlier"] * 3 + ["new", ""]
+    for before, starts_run, patience in [(10, False, 5), (120, False, 50), (120, True, 3)]:
+        found = verdicts([1.0] * before + [1e4] * (patience + 2), starts_run)
+        assert found[before:] == ["outlier"] * patience + ["new", ""]
     assert verdicts([1e4, 1.0, 1.0]) == ["", "new", ""]
     # What comes again is data, unless it is beyond all reason.
     assert verdicts([1.0] * 10 + [500.0, 1.0, 700.0])[10:] == ["outlier", "", ""]
     assert verdicts([1.0] * 10 + [1e6, 1.0, 1e6])[10:] == ["outlier", "", "outlier"]
+    burst = [1.0] * 10 + [500.0] * 3 + [1.0, 700.0]
+    assert verdicts(burst)[10:] == ["outlier", "", "", "", ""]
+    assert verdicts(burst, wary=True)[10:] == ["outlier"] * 3 + ["", ""]

@@ -126,6 +126,48 @@ def test_data_of_a_new_scale_is_accepted_after_a_few_batches(optimizer_class):
     assert mean_squared_error(model, X, Y) < 0.1
 
 
+def errors_after(optimizer_class, changes):
+    """Each is what 800 steps end at, if it has changed the targets from step 300 on."""
+    x, y = regression(800 * 16)
+    model = compiled(network(), optimizer_class())
+    model.optimizer.build(model.trainable_variables)
+    weights, state = model.get_weights(), values(model.optimizer.variables)
+    for change in changes:
+        targets = y.copy()
+        change(targets[300 * 16 :])
+        model.set_weights(weights)
+        model.optimizer.set_weights(state)
+        fit(model, x, targets)
+        yield mean_squared_error(model, x[-256:], targets[-256:])
+
+
+@pytest.mark.long_run
+def test_a_burst_of_corrupt_batches_costs_nothing(optimizer_class):
+    def burst(steps, value):
+        return lambda targets: targets[: steps * 16].fill(value)
+
+    bursts = [burst(0, 0), burst(5, -9999), burst(40, -9999)]
+    if optimizer_class is AdaSGD:  # The others take these for a rare class, with bounded steps.
+        bursts.append(burst(5, -99))
+    with pytest.warns(TrainingWarning, match="5 far larger"):
+        clean, *spoiled = errors_after(optimizer_class, bursts)
+    assert max(spoiled) < 1.2 * clean
+
+
+@pytest.mark.long_run
+def test_a_lasting_change_of_scale_is_followed_and_reported(optimizer_class):
+    x, y = regression(400 * 16)
+    weights = np.where(np.arange(len(y)) < 150 * 16, 1e-6, 1).astype("float32")
+    y[150 * 16 :] *= -1
+    model = compiled(network(), optimizer_class())
+    with pytest.warns(TrainingWarning) as caught:
+        fit(model, x, y, sample_weight=weights)
+    skipped, followed = ours(caught)
+    assert "50 far larger" in skipped
+    assert "go back to an earlier checkpoint" in followed
+    assert mean_squared_error(model, x[-256:], y[-256:]) < 0.2
+
+
 def test_nothing_but_bad_batches_is_a_stall_and_logs_no_loss(optimizer_class):
     model = compiled(network(), optimizer_class())
     with pytest.warns(TrainingWarning) as caught:
@@ -172,3 +214,13 @@ def test_noise_that_cannot_be_replayed_is_named():
 
     with pytest.warns(TrainingWarning, match=r"`tf\.random`.*SeedGenerator"):
         fit(compiled(network(Noisy()), AdaSGD()))
+
+
+def test_a_first_pass_that_rounds_differently_is_not_taken_for_noise():
+    """Under TF32, two compilations of one product can differ by this much."""
+    w, optimizer, factors = keras.Variable([1.0, 2.0]), AdaSGD(), iter([1 + 1.5e-3])
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        optimizer.minimize(lambda: next(factors, 1.0) * ops.sum(ops.square(w)), [w])
+    assert not ours(caught)
+    assert np.sum(values([w])[0] ** 2) < 5

@@ -1,6 +1,7 @@
 """The quadratic problems, the loop that runs them, the fits and the command."""
 
 import json
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from examples.quadratic import fits
 from examples.quadratic.experiments import CAUTIOUS, CONSTANT, EXACT, GLOBAL
 from examples.quadratic.problems import NoisyQuadratic, TwoByTwo
 from examples.quadratics import SCENARIOS, main
+from keras_adasgd import AdaSGD
 from tests.support import tensorflow_only
 
 pytestmark = tensorflow_only
@@ -48,6 +50,21 @@ def test_two_by_two_has_the_papers_variance():
     assert float(problem.variance(w)) == pytest.approx((1 - mu) ** 3 / mu)
     assert gradients.var(axis=0).sum() == pytest.approx((1 - mu) ** 3 / mu, rel=0.01)
     np.testing.assert_allclose(gradients[:, 0], 2 - mu)
+
+
+def test_the_safeguards_leave_the_two_by_two_example_alone():
+    problem = TwoByTwo()
+    problem.choose(1e-3)
+
+    def end(safeguards):
+        w, optimizer = tf.Variable(problem.start), AdaSGD(safeguards=safeguards)
+        optimizer.build([w])
+        step = tf.function(lambda key: optimizer.minimize(partial(problem.draw(key), w), [w]))
+        for number in range(100):
+            step(tf.constant([0, number]))
+        return w.numpy()
+
+    np.testing.assert_array_equal(end(True), end(False))
 
 
 def test_fits_recover_the_rates_of_the_last_decade():
