@@ -20,7 +20,7 @@ def is_sampled(item):
     if item.get_closest_marker("long_run") and BACKEND != "jax":
         return False
     parameters = item.callspec.params if hasattr(item, "callspec") else {}
-    if "optimizer_class" not in parameters:
+    if "optimizer_class" not in parameters or item.get_closest_marker("every_optimizer"):
         return True
     optimizer = parameters["optimizer_class"]
     return optimizer is optimizer_for(item.nodeid.replace(optimizer.__name__, ""), BACKEND)

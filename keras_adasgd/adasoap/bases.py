@@ -10,7 +10,6 @@ from keras_adasgd import backend
 from keras_adasgd.adaadam import folding
 from keras_adasgd.backend import Tensor, Variable
 from keras_adasgd.common import vectors
-from keras_adasgd.common.record import add_state
 
 # Added to a factor of trace 1, so that directions which no gradient has had stay as they are. It
 # is well above float32's rounding, which would otherwise choose them.
@@ -35,13 +34,15 @@ class Bases:
 
     def __init__(self, optimizer: keras.Optimizer, weight: Variable, longest_side: int) -> None:
         self._shape = folding.matrix_shape(weight) or ()
+
+        def square(length: int, name: str, initializer: str) -> keras.Variable:
+            # With the weight's name in it, a layout for the weight would match this too.
+            name, dtype = f"{name}_{len(optimizer.variables)}", vectors.wide_dtype([weight])
+            return optimizer.add_variable((length, length), initializer, dtype, name=name)
+
         # The longer comes first. That order is part of the saved format.
         self.sides = [
-            Side(
-                axis,
-                add_state(optimizer, weight, f"factor_{axis}", (length, length)),
-                add_state(optimizer, weight, f"basis_{axis}", (length, length), "identity"),
-            )
+            Side(axis, square(length, "factor", "zeros"), square(length, "basis", "identity"))
             for axis, length in sorted(enumerate(self._shape), key=lambda pair: -pair[1])
             if 1 < length <= longest_side
         ]

@@ -190,7 +190,9 @@ def swapped(
     return contextlib.nullcontext()  # Every variable is read through Keras.
 
 
-def noise_replay() -> Callable[[], contextlib.AbstractContextManager[None]]:
+def noise_replay(
+    variables: Sequence[Variable],
+) -> Callable[[], contextlib.AbstractContextManager[None]]:
     return contextlib.nullcontext  # JAX has no generator of its own.
 
 

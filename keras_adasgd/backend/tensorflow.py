@@ -173,13 +173,15 @@ def product(
     """The product of two matrices, at no less than their dtype's precision."""
     dtype = left.dtype
     # TF32 cannot be switched off for one operation.
-    if tf.config.experimental.tensor_float_32_execution_enabled() and _has_gpu():
+    if tf.config.experimental.tensor_float_32_execution_enabled() and _has_tf32():
         left, right = tf.cast(left, tf.float64), tf.cast(right, tf.float64)
     return tf.cast(tf.matmul(left, right, transpose_left, transpose_right), dtype)
 
 
-def _has_gpu() -> bool:
-    return bool(tf.config.get_visible_devices("GPU"))
+def _has_tf32() -> bool:
+    """NVIDIA's GPUs have it from Ampere on."""
+    details = map(tf.config.experimental.get_device_details, tf.config.get_visible_devices("GPU"))
+    return any((gpu.get("compute_capability") or (0, 0)) >= (8, 0) for gpu in details)
 
 
 def column_sums(matrix: Tensor) -> Tensor:
@@ -386,8 +388,10 @@ def function_probe() -> Callable[[], bool]:
     )
 
 
-def noise_replay() -> Callable[[], contextlib.AbstractContextManager[None]]:
-    """Gives contexts in which the framework's own generator stands where it stands now.
+def noise_replay(
+    variables: Sequence[Variable],
+) -> Callable[[], contextlib.AbstractContextManager[None]]:
+    """Gives contexts in which the generators of these variables' devices stand as they do now.
 
     TensorFlow's stateful random operations cannot be rewound. Keras does not use them.
     """
@@ -499,7 +503,11 @@ def replica_count() -> int:
 def sum_over_replicas(tensors: list[Any]) -> list[Any]:
     if replica_count() == 1:
         return tensors
-    return tf.distribute.get_replica_context().all_reduce(tf.distribute.ReduceOp.SUM, tensors)
+    context, summed = tf.distribute.get_replica_context(), {}
+    for dtype in dict.fromkeys(tensor.dtype for tensor in tensors):  # One sum takes one dtype.
+        alike = {index: tensor for index, tensor in enumerate(tensors) if tensor.dtype == dtype}
+        summed |= context.all_reduce(tf.distribute.ReduceOp.SUM, alike)
+    return [summed[index] for index in range(len(tensors))]
 
 
 def in_several_processes() -> bool:
@@ -508,8 +516,15 @@ def in_several_processes() -> bool:
 
 
 def check_distribution() -> None:
-    """Refuse a way of distributing the work under which a trial would mean nothing."""
-    if isinstance(tf.distribute.get_strategy(), tf.distribute.ParameterServerStrategy):
+    """Refuse a way of distributing the work under which the step cannot run."""
+    strategy = tf.distribute.get_strategy()
+    if isinstance(strategy, (tf.distribute.TPUStrategy, tf.distribute.experimental.TPUStrategy)):
+        raise ValueError(
+            "TPUStrategy compiles one replica's step for all, so the replicas cannot meet within "
+            "it as this optimizer needs. On a TPU, use Keras's JAX backend with "
+            "`keras.distribution.DataParallel`."
+        )
+    if isinstance(strategy, tf.distribute.ParameterServerStrategy):
         raise ValueError(
             "ParameterServerStrategy lets other workers change the weights between a step and "
             "its trial, so the two losses cannot be compared. Use a synchronous strategy: "

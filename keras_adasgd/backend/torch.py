@@ -124,10 +124,21 @@ def product(
 ) -> Tensor:
     left, right = left.T if transpose_left else left, right.T if transpose_right else right
     dtype, device = left.dtype, left.device.type
-    if torch.get_float32_matmul_precision() != "highest" and device != "mps":  # It has no float64.
+    if _rounds_products(device):
         left, right = left.double(), right.double()
     with torch.autocast(device, enabled=False):
         return (left @ right).to(dtype)
+
+
+def _rounds_products(device: str) -> bool:
+    """Whether a product of float32 may be taken in TF32 or bfloat16."""
+    if device == "mps":  # It has no float64 to turn to.
+        return False
+    library = torch.backends.cuda if device == "cuda" else torch.backends.mkldnn
+    try:
+        return library.matmul.fp32_precision not in ("none", "ieee")
+    except AttributeError:  # Before PyTorch 2.9. Since then this raises once the above is set.
+        return torch.get_float32_matmul_precision() != "highest"
 
 
 def traces(matrices: Tensor) -> Tensor:
@@ -216,22 +227,30 @@ def swapped(variables: Sequence[Variable], values: Sequence[Tensor]) -> Iterator
             parameter.data = original
 
 
-def noise_replay() -> Callable[[], contextlib.AbstractContextManager[None]]:
-    """Keras's dropout draws from PyTorch's generator unless it was given a seed."""
-    generators = [torch]
+def noise_replay(
+    variables: Sequence[Variable],
+) -> Callable[[], contextlib.AbstractContextManager[None]]:
+    """Keras's dropout draws from its device's generator unless it was given a seed."""
+    devices = {variable.value.device for variable in variables}
     if torch.cuda.is_initialized():
-        generators.append(torch.cuda)
-    if torch.backends.mps.is_available():
-        generators.append(torch.mps)
-    earlier = [generator.get_rng_state() for generator in generators]
+        devices.add(torch.device("cuda", torch.cuda.current_device()))
+    generators: list[tuple[Any, dict[str, Any]]] = [(torch, {})]
+    for device in devices:
+        if hasattr(module := getattr(torch, device.type, None), "get_rng_state"):
+            generators.append((module, {"device": device}))
+
+    def present() -> list[Tensor]:
+        return [module.get_rng_state(**which) for module, which in generators]
 
     def rewind(states: Sequence[Tensor]) -> None:
-        for generator, state in zip(generators, states, strict=True):
-            generator.set_rng_state(state)
+        for (module, which), state in zip(generators, states, strict=True):
+            module.set_rng_state(state, **which)
+
+    earlier = present()
 
     @contextlib.contextmanager
     def replay() -> Iterator[None]:
-        later = [generator.get_rng_state() for generator in generators]
+        later = present()
         rewind(earlier)
         try:
             yield

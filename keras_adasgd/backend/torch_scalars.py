@@ -33,13 +33,18 @@ def flat(tensor: Tensor) -> Tensor:
     return tensor if tensor.ndim == 1 else tensor.reshape(-1)
 
 
+def _whole(tensor: Tensor) -> Tensor:
+    """Under `ModelParallel`, even a scalar may be spread over processes."""
+    return tensor.full_tensor() if hasattr(tensor, "full_tensor") else tensor
+
+
 def fetched(tensors: Sequence[Tensor]) -> list[Tensor]:
     values = list(tensors)
     places = [place for place, value in enumerate(values) if isinstance(value, torch.Tensor)]
     if not places:
         return values
     # As bytes, all dtypes fit into one transfer.
-    parts = [flat(values[place]).view(torch.uint8) for place in places]
+    parts = [flat(_whole(values[place])).view(torch.uint8) for place in places]
     data, start = torch.cat(parts).cpu().numpy(), 0
     for place, part in zip(places, parts, strict=True):
         end, tensor = start + part.shape[0], values[place]

@@ -52,7 +52,7 @@ class BatchLoss(Batch):
         self.weightless = weightless
         self._function = function
         self._share = share
-        self._same_noise = backend.noise_replay()
+        self._same_noise = backend.noise_replay(variables)
 
         before = [Effect(v, backend.snapshot(v)) for v in state]
         called_function = backend.function_probe()

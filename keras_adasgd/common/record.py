@@ -20,24 +20,14 @@ def add_slot(optimizer: keras.Optimizer, weight: Variable, name: str) -> keras.V
     """Zeros in the weight's shape, and in at least float32."""
     if vectors.dtype_of(weight) == vectors.wide_dtype([weight]):
         return optimizer.add_variable_from_reference(weight, name)
-    return add_state(optimizer, weight, name, weight.shape)
-
-
-def add_state(
-    optimizer: keras.Optimizer, weight: Variable, name: str, shape: Any, initializer: Any = "zeros"
-) -> keras.Variable:
-    """A variable of any shape that belongs to this weight."""
+    prefix = getattr(weight, "path", weight.name).replace("/", "_").replace(":", "_")
     dtype = vectors.wide_dtype([weight])
-    return optimizer.add_variable(shape, initializer, dtype, name=_prefixed(weight, name))
+    return optimizer.add_variable(weight.shape, dtype=dtype, name=f"{prefix}_{name}")
 
 
 def clear(variables: Iterable[keras.Variable]) -> None:
     for variable in variables:
         variable.assign(keras.ops.zeros(variable.shape, variable.dtype))
-
-
-def _prefixed(weight: Variable, name: str) -> str:
-    return getattr(weight, "path", weight.name).replace("/", "_").replace(":", "_") + f"_{name}"
 
 
 class Record(Generic[Fields]):

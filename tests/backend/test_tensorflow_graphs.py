@@ -3,7 +3,7 @@
 import keras
 import pytest
 
-from keras_adasgd import AdaAdam, AdaSGD
+from keras_adasgd import AdaAdam, AdaSGD, backend
 from tests.contract.tools import compiled, fit, network, regression
 from tests.support import BACKEND
 
@@ -104,3 +104,16 @@ def test_autograph_converts_the_users_code_and_leaves_the_step_alone(caplog, way
     tf.function(step)()
     assert optimizer.estimates.steps == 1
     assert "AutoGraph could not transform" not in caplog.text
+
+
+@pytest.mark.parametrize(("capability", "dtype"), [((7, 5), "float32"), ((8, 6), "float64")])
+def test_a_product_turns_to_float64_only_on_a_gpu_with_tf32(monkeypatch, capability, dtype):
+    import tensorflow as tf
+
+    matrix, dtypes = tf.eye(2), []
+    monkeypatch.setattr(tf, "matmul", lambda left, *_: dtypes.append(left.dtype.name) or left)
+    monkeypatch.setattr(tf.config, "get_visible_devices", lambda kind: ["a GPU"])
+    details = {"compute_capability": capability}
+    monkeypatch.setattr(tf.config.experimental, "get_device_details", lambda gpu: details)
+    assert backend.product(matrix, matrix).dtype == tf.float32
+    assert dtypes == [dtype]

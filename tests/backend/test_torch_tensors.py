@@ -1,4 +1,6 @@
-"""What keeps an eager step on PyTorch cheap."""
+"""What an eager step needs of PyTorch's tensors and devices."""
+
+from types import SimpleNamespace
 
 import keras
 import numpy as np
@@ -29,3 +31,31 @@ def test_a_python_number_takes_the_dtype_of_a_scalar_on_the_host_and_nan_wins(fu
     for result in (function(one, 2), function(2, one)):
         assert (result, result.dtype) == (expected, np.float32)
     assert np.isnan([function(nan, 2), function(2, nan)]).all()
+
+
+@pytest.mark.parametrize("library", ["cuda", "mkldnn"])
+def test_a_product_keeps_its_precision_under_any_setting(library):
+    import torch
+
+    matrix, settings = torch.rand(64, 64), getattr(torch.backends, library).matmul
+    settings.fp32_precision = {"cuda": "tf32", "mkldnn": "bf16"}[library]
+    try:
+        product = backend.product(matrix, matrix)
+    finally:
+        settings.fp32_precision = "none"
+    np.testing.assert_allclose(product, matrix.double() @ matrix.double(), rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["cuda:1", "xpu:0"])
+def test_noise_is_replayed_on_the_device_of_the_weights(name, monkeypatch):
+    import torch
+
+    device = torch.device(name)
+    module, states = getattr(torch, device.type), {device: "before the first pass"}
+    monkeypatch.setattr(module, "get_rng_state", lambda device: states[device])
+    monkeypatch.setattr(module, "set_rng_state", lambda new, device: states.update({device: new}))
+    replay = backend.noise_replay([SimpleNamespace(value=SimpleNamespace(device=device))])
+    states[device] = "after it"
+    with replay():
+        assert states == {device: "before the first pass"}
+    assert states == {device: "after it"}

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 from keras import layers
 
-from keras_adasgd import AdaAdam, TrainingWarning
+from keras_adasgd import AdaAdam, AdaSOAP, TrainingWarning
 from tests.contract.tools import (
     assert_close,
     assert_identical,
@@ -29,6 +29,7 @@ from tests.contract.tools import (
 from tests.support import BACKEND, OPTIMIZERS, tensorflow_only
 
 ROOT = Path(__file__).parents[2]
+SHARDS_ON_PYTORCH = keras.__version__ >= "3.16"
 
 
 @functools.cache  # The collective operations of two strategies in one process would collide.
@@ -90,6 +91,14 @@ def test_one_replicas_bad_batch_is_skipped_by_all_and_an_empty_one_spoils_nothin
         history = fit(model, ragged_batches(x, y), shuffle=False)
     assert model.optimizer.inner_optimizer.estimates.skipped_steps == 1
     assert all(np.isfinite(value).all() for value in [*model.get_weights(), history["loss"]])
+
+
+@tensorflow_only
+def test_mirrored_replicas_train_weights_in_bfloat16(optimizer_class):
+    with mirrored().scope():
+        model = compiled(network(dtype="bfloat16"), optimizer_class())
+    losses = fit(model, epochs=10)["loss"]
+    assert losses[-1] < losses[0] / 4
 
 
 def loop_over_minimize(strategy, optimizer_class):
@@ -173,14 +182,18 @@ def test_replicas_ask_for_a_built_optimizer(optimizer_class):
 
 
 @tensorflow_only
-def test_parameter_servers_are_refused(optimizer_class, monkeypatch):
+@pytest.mark.parametrize(
+    ("name", "fix"),
+    [("ParameterServerStrategy", "Use a synchronous strategy"), ("TPUStrategy", "JAX backend")],
+)
+def test_parameter_servers_and_tpus_are_refused(optimizer_class, monkeypatch, name, fix):
     import tensorflow as tf
 
     w, optimizer = tf.Variable(1.0), optimizer_class()
     # Never initialized, so that it contacts no cluster.
-    strategy = object.__new__(tf.distribute.ParameterServerStrategy)
+    strategy = object.__new__(getattr(tf.distribute, name))
     monkeypatch.setattr(tf.distribute, "get_strategy", lambda: strategy)
-    with pytest.raises(ValueError, match="Use a synchronous strategy"):
+    with pytest.raises(ValueError, match=f"{name}.*{fix}"):
         optimizer.minimize(lambda: w * w, [w])
 
 
@@ -226,6 +239,15 @@ def test_adaadam_moves_no_weight_between_devices(layout):
     shapes = re.findall(r"\[([\d,]*)\]", " ".join(results))
     moved = sum(np.prod([int(n) for n in shape.split(",") if n]) for shape in shapes)
     assert 0 < moved < 8 * side
+
+
+def test_a_layout_for_a_kernel_matches_no_state_of_another_shape(optimizer_class):
+    """Keras 3.12 and 3.13 look up every variable of an optimizer by its path."""
+    layer, optimizer = layers.Conv2D(4, 3, name="conv2d"), optimizer_class()
+    layer.build((None, 8, 8, 2))
+    optimizer.build(layer.weights)
+    matched = {v.shape for v in optimizer.variables if re.search("conv2d.*kernel", v.path)}
+    assert matched <= {layer.kernel.shape}
 
 
 @pytest.mark.skipif(BACKEND != "torch", reason="needs PyTorch")
@@ -282,6 +304,13 @@ def loop_over_backward(model, forward, share):
     return model.get_weights()
 
 
+def weights_of_both():
+    models = [compiled(network(name="hidden"), kind()) for kind in (AdaAdam, AdaSOAP)]
+    for model in models:
+        fit(model, epochs=2)
+    return [weight for model in models for weight in model.get_weights()]
+
+
 def work_in_pytorch(folder, rank):
     """Runs in each of two processes, which meet through a file."""
     import torch
@@ -296,6 +325,14 @@ def work_in_pytorch(folder, rank):
     model, (x, y) = compiled(network(), AdaAdam()), regression()
     fit(model, x[half], y[half], epochs=20)
     np.savez(Path(folder) / f"fit{rank}.npz", *model.get_weights())
+    if SHARDS_ON_PYTORCH:
+        mesh = keras.distribution.DeviceMesh((1, 2), ["batch", "model"], ["cpu:0", "cpu:1"])
+        layouts = keras.distribution.LayoutMap(mesh)
+        layouts[".*hidden/kernel"] = (None, "model")
+        sharded = keras.distribution.ModelParallel(layout_map=layouts, batch_dim_name="batch")
+        sharded.auto_shard_dataset = False
+        with sharded.scope():
+            np.savez(Path(folder) / f"sharded{rank}.npz", *weights_of_both())
     torch.distributed.destroy_process_group()
 
 
@@ -315,6 +352,8 @@ def test_two_pytorch_processes_keep_equal_weights(tmp_path):
     model = network()
     assert_close(loop[0], loop_over_backward(model, model, slice(None)), 1e-3)
     assert_identical(*fitted)
+    if SHARDS_ON_PYTORCH:
+        assert_close(np.load(tmp_path / "sharded0.npz").values(), weights_of_both(), 2e-2)
     model.set_weights(fitted[0])
     assert (
         mean_squared_error(model, *regression()) < mean_squared_error(network(), *regression()) / 4

@@ -33,9 +33,9 @@ def test_mixed_precision_trains_as_well_as_float32(optimizer_class, policy):
     assert isinstance(model.optimizer, keras.optimizers.LossScaleOptimizer) == (
         policy == "mixed_float16"
     )
-    mixed = fit(model, X, Y, epochs=15)
+    mixed = fit(model, X, Y, epochs=30)  # Halfway down, any two runs differ by a third.
     keras.config.set_dtype_policy("float32")
-    full = fit(compiled(network(), optimizer_class()), X, Y, epochs=15)
+    full = fit(compiled(network(), optimizer_class()), X, Y, epochs=30)
     assert mixed["loss"][-1] < 1.3 * full["loss"][-1]
 
 

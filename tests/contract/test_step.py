@@ -176,6 +176,7 @@ def test_an_error_in_the_trial_leaves_the_weights():
 
 
 @tensorflow_only
+@pytest.mark.every_optimizer
 def test_the_step_uses_no_host_function_and_only_operations_with_gpu_kernels(optimizer_class):
     import tensorflow as tf
     from tensorflow.python.framework import kernels
