@@ -13,15 +13,17 @@ Setting = dict[str, float]
 
 _MODULES = {
     step_size: """RATE GAIN_RATE OWN_SHARE MOST_GAIN WARM_UP_SHARE
-        RAMP USUAL_RUN LONG_RUN NORMALIZED_DEPTH
-        LEAST_FIRST_WEIGHT LEAST_FIRST_WEIGHT_WITHOUT_END""",
-    sizes: "SCALAR_SHARE KERNEL_FLOOR",
-    damping: "WEIGHT FLOOR SLOPE_POWER SLOPE_WEIGHT",
+        RAMP USUAL_RUN LONG_RUN NORMALIZED_DEPTH LEAST_FIRST_WEIGHT CAUTION""",
+    sizes: "SMALL_SHARE",
+    damping: "WEIGHT FLOOR SLOPE_POWER",
 }
 # The empirical constants, each with its module.
 CONSTANTS = {name: module for module, names in _MODULES.items() for name in names.split()}
 # Mechanisms that no value of a constant turns off. 1 is on, and 0 is off.
-SWITCHES = "depth", "own_sizes", "outgrowing", "falling", "decay", "damped_update"
+SWITCHES = (
+    *("depth", "own_sizes", "floor", "outgrowing", "falling", "decay"),
+    *("damped_update", "oversized", "shorter_steps", "less_momentum"),
+)
 DEFAULTS: Setting = {name: getattr(module, name) for name, module in CONSTANTS.items()}
 DEFAULTS |= dict.fromkeys(SWITCHES, 1.0)
 # Without the term for depth, every network counts as so deep.
@@ -31,7 +33,7 @@ ABLATIONS: dict[str, Setting] = {
     "No term for depth": {"depth": 0},
     "Normalized kernels count in full": {"NORMALIZED_DEPTH": 1},
     "One size for all tensors": {"own_sizes": 0},
-    "No floor under a kernel's size": {"KERNEL_FLOOR": 0},
+    "No floor under a kernel's size": {"floor": 0},
     "No gain": {"GAIN_RATE": 0},
     "The gain cannot fall below 1": {"falling": 0},
     "The gain has no limits": {"MOST_GAIN": 1e6},
@@ -41,13 +43,12 @@ ABLATIONS: dict[str, Setting] = {
     "Each gain on its own": {"OWN_SHARE": 1},
     "No damping": {"FLOOR": 1},
     "No floor under the damping": {"FLOOR": 0.01},
-    "Oversized kernels are damped too": {"SLOPE_WEIGHT": 0},
+    "Oversized kernels are damped too": {"oversized": 0},
     "The update is not damped": {"damped_update": 0},
     "No warm-up": {"WARM_UP_SHARE": 1e-6},
     "No decay": {"decay": 0},
-    "The same momentum without an end": {
-        "LEAST_FIRST_WEIGHT_WITHOUT_END": step_size.LEAST_FIRST_WEIGHT
-    },
+    "The same momentum without an end": {"less_momentum": 0},
+    "The same step size without an end": {"shorter_steps": 0},
 }
 
 
@@ -63,7 +64,8 @@ def sweep(names: list[str]) -> dict[str, Setting]:
 @contextlib.contextmanager
 def applied(values: Mapping[str, Any]) -> Iterator[None]:
     """Within it the package uses these values, which may be traced."""
-    measure = sizes.Sampler.sizes
+    measure, oversized = sizes.Sampler.sizes, damping.Damping.oversized
+    cautious, weights, floored = step_size.cautious, step_size.moment_weights, sizes.floored
 
     def switched(name: str, switch: str, otherwise: float) -> tuple[Any, str, Any]:
         function = getattr(step_size, name)
@@ -76,7 +78,14 @@ def applied(values: Mapping[str, Any]) -> Iterator[None]:
     def shrunk(update: Any, shrink: Any) -> Any:
         return jnp.where(values["damped_update"], damping.shrunk(update, shrink), update)
 
+    def moment_weights(count: Any, age: Any, settles: Any, exponent: float) -> Any:
+        return weights(count, age, settles | (values["less_momentum"] == 0), exponent)
+
     replaced = [
+        (step_size, "moment_weights", moment_weights),
+        (step_size, "cautious", lambda a, b: jnp.where(values["shorter_steps"], cautious(a, b), a)),
+        (sizes, "floored", lambda a, b: jnp.where(values["floor"], floored(a, b), a)),
+        (damping.Damping, "oversized", lambda *args: values["oversized"] * oversized(*args)),
         *((module, name, values[name]) for name, module in CONSTANTS.items()),
         (sizes.Sampler, "sizes", same_sizes),
         (moments, "shrunk", shrunk),

@@ -21,6 +21,7 @@ import keras
 import numpy as np
 
 from keras_adasgd import backend
+from keras_adasgd.adaadam import step_size
 from keras_adasgd.adaadam.folding import matrix_shape
 from keras_adasgd.backend import Shrink, Tensor, Variable, where
 from keras_adasgd.common import vectors
@@ -30,7 +31,7 @@ WEIGHT = 0.1
 # The direction keeps at least this share of its length. A target's offset is learned along it.
 FLOOR = 0.25
 # It also keeps the slope's recent mean over its recent magnitude, to this power.
-SLOPE_POWER, SLOPE_WEIGHT = 8.0, 0.05
+SLOPE_POWER = 8.0
 START = 1e-3
 # A gradient with a smaller squared norm has no direction that float32 can resolve.
 TINY = 1e-30
@@ -82,7 +83,7 @@ class Damping:
         rest = backend.maximum(1 - share, 0) / self._others
         squared_norms = backend.taken(squared_norms, self._slots)
         learns = learns & (squared_norms > TINY)
-        least = backend.maximum(self._oversized(backend.taken(slopes, self._slots), learns), FLOOR)
+        least = backend.maximum(self.oversized(backend.taken(slopes, self._slots), learns), FLOOR)
         kept = backend.minimum(backend.maximum(backend.sqrt(rest / share), least), 1)
         factors = (1 - kept) / (share * share), WEIGHT / (share * squared_norms), learns
         scalars = [backend.unstack(backend.computed_once(factor)) for factor in factors]
@@ -107,10 +108,10 @@ class Damping:
                 )
         return damped, shrinks
 
-    def _oversized(self, slopes: Tensor, learns: Tensor) -> Tensor:
+    def oversized(self, slopes: Tensor, learns: Tensor) -> Tensor:
         """Near 1 for a kernel that all recent batches would shorten, and else near 0."""
         old = backend.read(self._slopes)
-        new = where(learns, old + SLOPE_WEIGHT * (backend.stack([slopes, abs(slopes)]) - old), old)
+        new = where(learns, step_size.recent(old, backend.stack([slopes, abs(slopes)])), old)
         self._slopes.assign(new)
         return where(new[0] > 0, new[0] / new[1], 0) ** SLOPE_POWER
 

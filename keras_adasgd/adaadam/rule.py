@@ -103,6 +103,8 @@ class Rule:
         peak, multiples = step_size.peak(tensors, sampler, typical)
         tensors = step_size.observed(tensors, sampler, seen, count, age, length)
         next_peak, _ = step_size.peak(tensors, sampler, typical)
+        settles = (length > 0) & ~before.run.rivalled
+        peak, next_peak = (step_size.cautious(rate, settles) for rate in (peak, next_peak))
         for variable, new, kept in zip(self._vectors, tensors, old, strict=True):
             variable.assign(where(stepped, new, kept))
 
@@ -116,7 +118,6 @@ class Rule:
             return settings.bounds.clip(peak) * warm_up * decay
 
         rate, written = status.step_size(before, scheduled(peak, count, position))
-        settles = (length > 0) & ~before.run.rivalled
         weights = step_size.moment_weights(count, age, settles, settings.smoothing_exponent)
         first, second = given.moment_weights(weights, count, age)
         epsilons = step_size.epsilons(tensors, sampler)

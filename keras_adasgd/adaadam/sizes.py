@@ -19,10 +19,9 @@ BLOCKS = 64
 SAMPLE = 4 * BLOCKS
 # An axis shorter than this has too few entries to show a spread.
 SHORTEST_AXIS = 8
-# A scalar's size is this share of its magnitude.
-SCALAR_SHARE = 0.1
-# A kernel's size is at least this share of the typical one, and its square of 1/√inputs.
-KERNEL_FLOOR = 0.1
+# What is small beside a magnitude: a scalar's size beside its value, and the least size of a kernel
+# beside the typical one.
+SMALL_SHARE = 0.1
 # Keras's names for weights that act on a layer's output. Their values say nothing of its scale.
 FOLLOWERS = ("bias", "beta", "gamma")
 
@@ -83,17 +82,21 @@ class Sampler:
         spreads = root_mean_square(backend.reshape(gaps, (-1, 2, 2 * BLOCKS))) / math.sqrt(2)
         spread = backend.least(where(self._is_long & (spreads > 0), spreads, math.inf))
         smallest = backend.least(where(sample != 0, abs(sample), math.inf))
-        magnitude = where(self._is_small_kernel, root_mean_square(sample), SCALAR_SHARE * smallest)
+        magnitude = where(self._is_small_kernel, root_mean_square(sample), SMALL_SHARE * smallest)
         is_zero = smallest == math.inf
         own = where(is_zero, self._if_zero, where(spread < math.inf, spread, magnitude))
-        own = where(self.is_kernel, backend.maximum(own, KERNEL_FLOOR**2 * self._if_zero), own)
+        own = where(self.is_kernel, floored(own, SMALL_SHARE * self._if_zero), own)
 
         ranked, count = backend.sorted_at(own, self._typical), self._typical.shape[0]
         typical = backend.sqrt(ranked[(count - 1) // 2]) * backend.sqrt(ranked[count // 2])
         # An embedding is a layer's output, like a bias, so a small one needs no shorter steps.
-        floored = backend.maximum(own, where(self._is_table, typical, KERNEL_FLOOR * typical))
+        kernels = where(self._is_table, backend.maximum(own, typical), floored(own, typical))
         others = where(self._follows | is_zero, typical, own)
-        return where(self.is_kernel, floored, others), typical
+        return where(self.is_kernel, kernels, others), typical
+
+
+def floored(size: Tensor, usual: Tensor) -> Tensor:
+    return backend.maximum(size, SMALL_SHARE * usual)
 
 
 def root_mean_square(rows: Tensor) -> Tensor:

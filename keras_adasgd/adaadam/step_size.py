@@ -32,9 +32,9 @@ WARM_UP_SHARE, LONG_RUN = 0.1, 2000.0
 USUAL_RUN = 500.0
 # Where the weights of a new gradient in the moments stop falling: Adam's 1 − β₁ and 1 − β₂.
 LEAST_FIRST_WEIGHT, LEAST_SECOND_WEIGHT = 0.05, 0.001
-# With no decay to still it, an oscillation must die out by itself. So there is less momentum.
-# So there is in a game, where a step that lags drives the players apart.
-LEAST_FIRST_WEIGHT_WITHOUT_END = 0.5
+# With no decay to still it, an oscillation must die out by itself. So it must in a game, where a
+# step that lags drives the players apart. Such a run has this β₁, and this share of the step size.
+CAUTION = 0.5
 # ε is a share of the gradients' root mean square, so that the loss's scale does not matter.
 RELATIVE_EPSILON = 1e-6
 # Below this, a gradient's square is 0 in float32.
@@ -65,13 +65,18 @@ def moment_weights(
     The first gradient has all the weight, so there is no bias to correct. A run `settles` if it has
     a final decay and is no game.
     """
-    first = count**-0.5
-    first = where(
-        settles,
-        backend.maximum(first, LEAST_FIRST_WEIGHT),
-        backend.maximum(first, LEAST_FIRST_WEIGHT_WITHOUT_END),
-    )
+    first = backend.maximum(count**-0.5, LEAST_FIRST_WEIGHT)
+    first = where(settles, first, backend.maximum(first, 1 - CAUTION))
     return first, backend.maximum(age**-smoothing_exponent, LEAST_SECOND_WEIGHT)
+
+
+def cautious(rate: Tensor, settles: Tensor) -> Tensor:
+    return where(settles, rate, CAUTION * rate)
+
+
+def recent(mean: Tensor, new: Tensor) -> Tensor:
+    """Every recent mean of the rule has the memory of m."""
+    return mean + LEAST_FIRST_WEIGHT * (new - mean)
 
 
 def size_of_run(earlier: Tensor, measured: Tensor, is_first: Tensor) -> Tensor:
@@ -126,9 +131,8 @@ def observed(
     length: Tensor,
 ) -> Tensors:
     """Take in the run's `count`-th gradient, which is the `age`-th in v."""
-    weight = LEAST_FIRST_WEIGHT
-    mean_squares = tensors.mean_squares + weight * (seen.mean_squares - tensors.mean_squares)
-    weight = backend.maximum(1 / count, weight)
+    mean_squares = recent(tensors.mean_squares, seen.mean_squares)
+    weight = backend.maximum(1 / count, LEAST_FIRST_WEIGHT)
     shares = tensors.radial_shares + weight * (radial_share(seen, sampler) - tensors.radial_shares)
 
     way_back = tensors.start - seen.weights

@@ -43,7 +43,7 @@ class Transcription:
         self.kernels = list(weights)[:3]
         own = {n: spread(weights[n]) for n in ("embeddings", "kernel")} | {"zeros": 12**-0.5}
         typical = np.median(list(own.values()))
-        self.size = own | {"bias": typical, "scalar": sizes.SCALAR_SHARE * abs(weights["scalar"])}
+        self.size = own | {"bias": typical, "scalar": sizes.SMALL_SHARE * abs(weights["scalar"])}
         self.size["embeddings"] = max(own["embeddings"], typical)
 
     def damper(self, name, g):
@@ -53,7 +53,7 @@ class Transcription:
         u = y / share
         self.y[name] = y + damping.WEIGHT * (g @ g.T @ u / np.sum(g**2) - y)
         slope, slopes = np.sum(g * self.w[name]), self.slopes[name]
-        slopes += damping.SLOPE_WEIGHT * (np.array([slope, abs(slope)]) - slopes)
+        slopes += c.LEAST_FIRST_WEIGHT * (np.array([slope, abs(slope)]) - slopes)
         least = max(damping.FLOOR, (slopes[0] / slopes[1]) ** 8 if slopes[0] > 0 else 0)
         kept = np.clip(np.sqrt(max(1 - share, 0) / (len(g) - 1) / share), least, 1)
         return np.eye(len(g)) - (1 - kept) * np.outer(u, u)
@@ -65,7 +65,9 @@ class Transcription:
         rate = c.RATE / max(np.clip(counted, c.NORMALIZED_DEPTH, 1).sum(), 1) * min(k / warm_up, 1)
         if self.length:
             rate *= min((self.length - k + 1) / (0.4 * self.length), 1)
-        least = c.LEAST_FIRST_WEIGHT if self.length else c.LEAST_FIRST_WEIGHT_WITHOUT_END
+        else:
+            rate *= 0.5
+        least = c.LEAST_FIRST_WEIGHT if self.length else 0.5
         first, second = max(k**-0.5, least), max(k**-0.8, 0.001)
 
         cosines, distances = {}, {}

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from keras_adasgd import AdaAdam, backend
-from keras_adasgd.adaadam.sizes import KERNEL_FLOOR, Sampler
+from keras_adasgd.adaadam.sizes import SMALL_SHARE, Sampler
 from tests.support import to_numpy
 
 
@@ -22,7 +22,7 @@ def weight(value, name="kernel"):
     [
         ("kernel", 0.3 * noise(50, 40), 0.3),
         ("kernel", 0.3 * noise(3, 3, 8, 16), 0.3),
-        ("kernel", 1e-6 * noise(50, 40), KERNEL_FLOOR * 0.05),
+        ("kernel", 1e-6 * noise(50, 40), SMALL_SHARE * 0.05),
         ("lora_kernel_b", np.zeros((4, 40)), 0.5),
         ("centres", [300, -5] + 2 * noise(30, 2), 2),
         ("embeddings", 1e-3 * noise(100, 8), 0.05),

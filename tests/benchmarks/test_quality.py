@@ -245,7 +245,7 @@ class TestReport:
         record(folder, contenders.TUNED_SOAP, lambda task: 0.8)
         record(folder, contenders.TUNED_MUON, lambda task: 0.5 if task == "cnn" else 3.0)
         record(folder, contenders.SHORT_SOAP, lambda task: 1.9 if task == "gru" else 2.1)
-        assert "| All | 1.250 | 2.000 | 1 of 20 |" in table.markdown(Scores(folder, SEEDS))
+        assert "| All | 1.250 | 2.000 | 1 of 23 |" in table.markdown(Scores(folder, SEEDS))
 
     def test_an_unfinished_search_gives_no_score(self, folder):
         results = Results(folder, "adam_tuned")
