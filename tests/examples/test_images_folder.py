@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from examples import prepare_svhn
 from examples.image_classification import main
 from examples.images import folder
 from examples.images.errors import UsageError
@@ -99,3 +100,24 @@ def test_a_folder_that_cannot_serve_is_refused(tmp_path):
     two_classes(tmp_path / "test", names=("a", "B"))
     with pytest.raises(UsageError, match="lacks: B"):
         folder.read(tmp_path, SHAPE)
+
+
+def test_svhn_is_cut_into_squares_and_no_photograph_is_in_both_splits(tmp_path, monkeypatch):
+    monkeypatch.setattr(prepare_svhn, "TRAINING_DIGITS", 3)
+    box = "<bndbox><xmin>{}</xmin><ymin>0</ymin><xmax>{}</xmax><ymax>20</ymax></bndbox>".format
+    boxes = (
+        f"<object><name>10</name>{box(-1, 9)}</object><object><name>7</name>{box(35, 45)}</object>"
+    )
+    photograph = Image.new("RGB", (60, 20))
+    photograph.paste("white", (35, 0, 45, 20))
+    for number in (1, 2, 10):
+        photograph.save(tmp_path / f"{number}.png")
+        (tmp_path / f"{number}.xml").write_text(f"<annotation>{boxes}</annotation>")
+    prepare_svhn.main([str(tmp_path), str(tmp_path), str(cut := tmp_path / "cut")])
+
+    assert sorted(path.relative_to(cut).as_posix() for path in cut.rglob("*.png")) == [
+        *("test/0/10-0.png", "test/7/10-1.png"),
+        *("train/0/1-0.png", "train/0/2-0.png", "train/7/1-1.png"),
+    ]
+    row = np.asarray(Image.open(cut / "train/7/1-1.png"))[16, :, 0]
+    assert np.flatnonzero(row > 127).tolist() == list(range(8, 24))
