@@ -77,9 +77,15 @@ def test_the_mixin_leaves_other_optimizers_alone():
 
 
 @pytest.mark.skipif(BACKEND == "torch", reason="PyTorch runs every step eagerly")
-def test_all_modes_of_execution_agree(optimizer_class):
+def test_all_modes_of_execution_agree(optimizer_class, request):
+    dtype = None
+    if optimizer_class is AdaSOAP:  # Its young bases magnify float32's last digit to the tolerance.
+        dtype = "float64"
+        request.getfixturevalue(dtype)
+
     def trained(**mode):
-        model = compiled(network(layers.BatchNormalization()), optimizer_class(), **mode)
+        model = network(layers.BatchNormalization(dtype=dtype), dtype=dtype)
+        compiled(model, optimizer_class(), **mode)
         history = fit(model, epochs=2)
         return [*model.get_weights(), *(history[key] for key in sorted(history))]
 
