@@ -86,7 +86,8 @@ class Bases:
 
 def improved(sides: Sequence[Side]) -> list[Tensor]:
     """A new basis for each. Sides of one length share all operations, and so their compilation."""
-    groups, new = collections.defaultdict(list), {}
+    groups = collections.defaultdict(list)
+    new: dict[int, Tensor] = {}
     for index, side in enumerate(sides):
         groups[side.basis.shape[0], side.basis.dtype].append(index)
     for indices in groups.values():

@@ -503,7 +503,8 @@ def replica_count() -> int:
 def sum_over_replicas(tensors: list[Any]) -> list[Any]:
     if replica_count() == 1:
         return tensors
-    context, summed = tf.distribute.get_replica_context(), {}
+    context = tf.distribute.get_replica_context()
+    summed: dict[int, Any] = {}
     for dtype in dict.fromkeys(tensor.dtype for tensor in tensors):  # One sum takes one dtype.
         alike = {index: tensor for index, tensor in enumerate(tensors) if tensor.dtype == dtype}
         summed |= context.all_reduce(tf.distribute.ReduceOp.SUM, alike)
