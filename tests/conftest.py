@@ -36,7 +36,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--sample",
         action="store_true",
-        help="run a case with one optimizer, which differs by backend, and long runs on JAX only",
+        help="run this backend's share of the cases, as tests/sampling.py deals them out",
     )
 
 

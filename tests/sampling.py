@@ -1,7 +1,8 @@
 """`--sample`: the share of the tests that CI has time for.
 
 Most of a test's time goes into compiling a step, once for each optimizer and backend. In the
-sample a case meets each optimizer on one backend, and each backend with one optimizer.
+sample a case meets each optimizer on one backend. PyTorch compiles nothing, so in the largest
+folders it also stands in for either TensorFlow or JAX, as the case's name decides.
 """
 
 import zlib
@@ -9,6 +10,7 @@ import zlib
 from tests.support import BACKEND, OPTIMIZERS
 
 BACKENDS = ["tensorflow", "jax", "torch"]
+LARGEST_FOLDERS = "tests/contract/", "tests/fit/"
 
 
 def optimizer_for(case, backend):
@@ -16,11 +18,22 @@ def optimizer_for(case, backend):
     return OPTIMIZERS[turn % len(OPTIMIZERS)]
 
 
+def turns_taken(item, case):
+    """The backends whose turn this one takes. A test that some backend skips has no stand-in."""
+    if item.get_closest_marker("long_run"):
+        return [BACKEND] if BACKEND == "jax" else []
+    if not case.startswith(LARGEST_FOLDERS) or item.get_closest_marker("skipif"):
+        return [BACKEND]
+    resting = BACKENDS[zlib.crc32(case.encode()) % 2]
+    if BACKEND == "torch":
+        return [BACKEND, resting]
+    return [] if resting == BACKEND else [BACKEND]
+
+
 def is_sampled(item):
-    if item.get_closest_marker("long_run") and BACKEND != "jax":
-        return False
-    parameters = item.callspec.params if hasattr(item, "callspec") else {}
-    if "optimizer_class" not in parameters or item.get_closest_marker("every_optimizer"):
+    if item.get_closest_marker("every_optimizer"):
         return True
-    optimizer = parameters["optimizer_class"]
-    return optimizer is optimizer_for(item.nodeid.replace(optimizer.__name__, ""), BACKEND)
+    parameters = item.callspec.params if hasattr(item, "callspec") else {}
+    optimizer = parameters.get("optimizer_class")
+    case = item.nodeid.replace(optimizer.__name__, "") if optimizer else item.nodeid
+    return any(optimizer in (None, optimizer_for(case, b)) for b in turns_taken(item, case))
