@@ -105,7 +105,7 @@ def grid_world(side: int, move: float, goal: float, *widths: int) -> Fit:
 
 class _Canvas(keras.Model):
     def __init__(self, noise: float) -> None:
-        super().__init__()
+        super().__init__(name="canvas")  # TensorFlow refuses a scope that starts with "_".
         convolutions = (layers.Conv2D(8, 3, padding="same", activation="relu") for _ in range(2))
         self.features = stack((8, 8, 1), *convolutions, layers.Flatten())
         self.features.trainable = False
