@@ -139,6 +139,13 @@ def columns_by_falling(keys: Tensor, matrix: Tensor) -> Tensor:
 
 
 def orthonormalized(matrix: Tensor) -> Tensor:
+    """One at a time. On a CPU, the QR of a stack occupies a thread of XLA's pool while it waits for
+    others, so as many stacks as threads wait for ever (jaxlib 0.10).
+    """
+    return jax.lax.map(_orthonormalized, matrix)
+
+
+def _orthonormalized(matrix: Tensor) -> Tensor:
     return jnp.linalg.qr(matrix)[0]
 
 

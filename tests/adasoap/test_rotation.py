@@ -1,5 +1,7 @@
 """AdaSOAP's update at a given step size."""
 
+import re
+
 import keras
 import numpy as np
 import pytest
@@ -11,7 +13,7 @@ from keras_adasgd.adaadam.moments import Update
 from keras_adasgd.adasoap.bases import JITTER, iterated
 from keras_adasgd.adasoap.rotation import RotatedMoments, is_due
 from tests.contract.tools import assert_identical, values
-from tests.support import to_numpy
+from tests.support import BACKEND, to_numpy
 
 SHARE, RATE = 0.1, 0.01
 
@@ -158,3 +160,13 @@ def test_a_kernel_is_folded_into_inputs_by_outputs(layer, inputs, matrices):
     layer = layer()
     layer.build(*inputs)
     assert [shape for shape in map(matrix_shape, layer.trainable_weights) if shape] == matrices
+
+
+@pytest.mark.skipif(BACKEND != "jax", reason="Only JAX's QR can deadlock.")
+def test_jax_decomposes_one_matrix_at_a_time():
+    """Stacks hang a CPU only if their decompositions overlap, so look at what is compiled."""
+    import jax
+
+    stack = np.ones((3, 8, 8), "float32")
+    program = str(jax.make_jaxpr(iterated)(stack, stack))
+    assert set(re.findall(r"f32\[([\d,]+)\] = qr\[", program)) == {"8,8"}
