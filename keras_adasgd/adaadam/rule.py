@@ -152,7 +152,7 @@ class Rule:
         sampler, weights = self._sampler, [backend.read(weight) for weight in self._weights]
         parts = [gradients.get(slot) for slot in range(len(weights))]
         slopes = [backend.zeros_like(norms[0])] * len(weights)
-        for slot in sorted(sampler.kernel_slots & gradients.keys()):
+        for slot in sorted(sampler.slope_slots & gradients.keys()):
             slopes[slot] = vectors.inner([gradients[slot]], [weights[slot]], self._dtype)
         samples = sampler.sample(weights), sampler.sample(parts)
         return Observation(*map(once, (*samples, norms / sampler.entries, backend.stack(slopes))))

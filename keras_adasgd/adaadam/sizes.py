@@ -30,7 +30,9 @@ class Sampler:
     """Takes the sample, and knows what kind of tensor each of its rows is from.
 
     Attributes:
-        is_kernel: It has two axes or more, and is no bias. `kernel_slots` has their places.
+        is_kernel: It has two axes or more, and is no bias.
+        has_slope: Its ⟨g, w⟩ is measured. So is every kernel's but an embedding's, where that would
+            be another pass over the whole table. `slope_slots` has their places.
         entries: The number of entries of each tensor.
         mean_weights: Averages a vector over the kernels, or without any over all tensors.
     """
@@ -50,7 +52,9 @@ class Sampler:
         def kept(array: np.ndarray, dtype: str = dtype) -> Tensor:
             return backend.kept(np.asarray(array, dtype), backend.read(variables[0]))
 
-        self.kernel_slots = set(np.flatnonzero(is_kernel).tolist())
+        is_table = is_kernel & (names == "embeddings")
+        self.slope_slots = set(np.flatnonzero(is_kernel & ~is_table).tolist())
+        self.has_slope = kept(is_kernel & ~is_table, "bool")
         self.entries = kept(np.maximum(counts, 1))
         self.mean_weights = kept(typical / typical.sum())
         self._places = [
@@ -58,7 +62,7 @@ class Sampler:
         ]
         self._typical = kept(np.flatnonzero(typical), "int32")
         self.is_kernel, self._follows = kept(is_kernel, "bool"), kept(follows & ~typical, "bool")
-        self._is_table = kept(is_kernel & (names == "embeddings"), "bool")
+        self._is_table = kept(is_table, "bool")
         self._is_long = kept(sides >= SHORTEST_AXIS, "bool")
         self._is_small_kernel = kept(is_kernel & (sides.max(1) < SHORTEST_AXIS), "bool")
         # A kernel of zeros has yet to grow to the size at which LeCun's initializer starts it.

@@ -108,7 +108,8 @@ def radial_share(seen: Observation, sampler: Sampler) -> Tensor:
     It is 0 where a normalization follows, since the loss then ignores the kernel's length.
     """
     usual = backend.sqrt(seen.mean_squares * sampler.entries) * root_mean_square(seen.weights)
-    return where(usual > 0, backend.minimum(abs(seen.radial_slopes) / usual, 1) ** 2, 1)
+    share = backend.minimum(abs(seen.radial_slopes) / usual, 1) ** 2
+    return where(sampler.has_slope & (usual > 0), share, 1)
 
 
 def started(tensors: Tensors, is_first: Tensor, seen: Observation, sizes: Tensor) -> Tensors:

@@ -76,6 +76,7 @@ class Transcription:
             self.recent[n] = old + c.LEAST_FIRST_WEIGHT * (np.mean(g**2) - old)
             usual = np.linalg.norm(g) * rms(blocks(self.w[n]))
             share = min(abs(np.sum(g * self.w[n])) / usual, 1) ** 2 if usual else 1
+            share = 1 if n == "embeddings" else share
             self.radial[n] += max(1 / k, c.LEAST_FIRST_WEIGHT) * (share - self.radial[n])
             back = blocks(self.start[n] - self.w[n])
             distances[n] = rms(back)

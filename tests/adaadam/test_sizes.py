@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from keras_adasgd import AdaAdam, backend
+from keras_adasgd.adaadam import step_size
 from keras_adasgd.adaadam.sizes import SMALL_SHARE, Sampler
 from tests.support import to_numpy
 
@@ -56,3 +57,13 @@ def test_ten_times_the_kernels_take_a_tenth_of_the_step():
 def test_a_weight_in_other_units_takes_the_same_step_in_those():
     small, large = first_steps([weight(0.02, "k"), weight(90, "a")])
     assert large / small == pytest.approx(90 / 0.02, rel=1e-2)
+
+
+def test_an_embedding_has_no_slope_and_is_not_taken_for_normalized():
+    weights = [weight(noise(50, 40), name) for name in ("embeddings", "kernel")]
+    sampler = Sampler(weights, 0.05)
+    sample = sampler.sample([backend.read(w) for w in weights])
+    ones = backend.constant(np.ones(2, "float32"), "float32")
+    seen = step_size.Observation(sample, sample, ones, radial_slopes=0 * ones)
+    assert sampler.slope_slots == {1}
+    assert to_numpy(step_size.radial_share(seen, sampler)).tolist() == [1, 0]
