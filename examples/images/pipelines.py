@@ -8,6 +8,7 @@ import tensorflow_datasets as tfds
 from examples.images.problems import Problem
 
 Batch = tuple[tf.Tensor, tf.Tensor]
+PARALLEL_BATCHES = 4
 
 
 class Data(NamedTuple):
@@ -47,11 +48,8 @@ def training_batches(problem: Problem, examples: tf.data.Dataset, seed: int) -> 
     size = min(problem.batch_size, len(examples))
     batches = examples.shuffle(len(examples), seed).batch(size, drop_remainder=True)
     seeds = tf.data.Dataset.random(seed, rerandomize_each_iteration=True).batch(2, True)
-    return (
-        tf.data.Dataset.zip(batches, seeds)
-        .map(preprocess, num_parallel_calls=tf.data.AUTOTUNE)
-        .prefetch(tf.data.AUTOTUNE)
-    )
+    pairs = tf.data.Dataset.zip(batches, seeds)
+    return _prefetched(pairs.map(preprocess, num_parallel_calls=PARALLEL_BATCHES))
 
 
 def evaluation_batches(problem: Problem, examples: tf.data.Dataset) -> tf.data.Dataset:
@@ -60,4 +58,11 @@ def evaluation_batches(problem: Problem, examples: tf.data.Dataset) -> tf.data.D
     def preprocess(images: tf.Tensor, labels: tf.Tensor) -> Batch:
         return problem.normalize(tf.cast(images, tf.float32)), labels
 
-    return examples.batch(problem.batch_size).map(preprocess).prefetch(tf.data.AUTOTUNE)
+    return _prefetched(examples.batch(problem.batch_size).map(preprocess))
+
+
+def _prefetched(batches: tf.data.Dataset) -> tf.data.Dataset:
+    """Autotuning is turned off, because it can hold up the end of an epoch for a minute."""
+    options = tf.data.Options()
+    options.autotune.enabled = False
+    return batches.prefetch(PARALLEL_BATCHES).with_options(options)
