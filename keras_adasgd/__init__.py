@@ -1,4 +1,4 @@
-"""Keras optimizers that find their own step size.
+"""Keras optimizers that find their own learning rate.
 
 The names in `__all__` are the public interface. Modules below the package are not part of it.
 """

@@ -15,8 +15,9 @@ class Group(NamedTuple):
     """The batches since the last update, this one included.
 
     Attributes:
-        gradients: The mean of the usable ones.
-        ready: This batch is the group's last, and usable. Else the others join the next group.
+        gradients: The mean gradient of the usable batches.
+        ready: Whether this batch is usable and the group's last. If the last one is not usable, the
+            others join the next group.
         progress: The run's state, for `run.advance` to count this batch in.
     """
 

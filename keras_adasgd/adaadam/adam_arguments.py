@@ -33,7 +33,10 @@ class AdamArguments:
     def moment_weights(
         self, own: tuple[Tensor, Tensor], count: Tensor, age: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Those of the `count`-th gradient in m and the `age`-th in v, with the bias corrected."""
+        """Return the new gradient's weights in m and v, with Adam's bias correction built in.
+
+        It is the `count`-th gradient in m and the `age`-th in v. `own` has our default weights.
+        """
         first, second = own
         if self.beta_1 is not None:
             first = (1 - self.beta_1) / _filled(self.beta_1, count)
@@ -42,7 +45,7 @@ class AdamArguments:
         return first, second
 
     def bias(self, age: Tensor) -> Tensor:
-        """Keras's v over the corrected one. It adds ε to that, and AMSGrad takes its maximum."""
+        """The ratio of Keras's uncorrected v to ours. Its ε and AMSGrad act on that v."""
         return _filled(DEFAULT_BETA_2 if self.beta_2 is None else self.beta_2, age)
 
 

@@ -40,16 +40,16 @@ def step_weight(count: Tensor, remaining: Tensor | None) -> Tensor:
 
 
 def shapes_for(variables: Sequence[Variable]) -> list[tuple[int, ...]]:
-    """Those of the variables that `Average` makes."""
+    """Return the shapes of the variables that `Average` makes."""
     weights = _averaged(variables)
     return [(CELLS,), (len(weights),), *(tuple(weight.shape) for weight in weights)]
 
 
 class Average:
-    """It may be made long after the optimizer was built.
+    """The average of the weights. It may be made long after the optimizer was built.
 
     Attributes:
-        is_in_step: A step has been traced or run since then.
+        is_in_step: Whether a step has been traced or run since the average was made.
     """
 
     def __init__(self, status: Status, variables: Sequence[Variable]) -> None:
@@ -62,7 +62,7 @@ class Average:
         backend.add_to_checkpoint(optimizer, "average", optimizer.variables[earlier:])
 
     def take_in(self, before: Before, stepped: Tensor, used: Tensor) -> None:
-        """After the update. One that began at the average begins a new average."""
+        """Add the updated weights. A step that began at the shown average restarts it."""
         self.is_in_step, plan = True, self._status.settings.plan
         state = self._record.parsed(iter(self._record.cells()))
         state = state._replace(count=where(state.used == before.counts.used, state.count, 0))
@@ -88,7 +88,7 @@ class Average:
         with _uninterrupted(), backend.without_gradients():
             for weight, slot in self._pairs:
                 _swap(weight, slot)
-                if weight.constraint is not None:  # A mean of unit vectors is none.
+                if weight.constraint is not None:  # A mean of unit vectors is not a unit vector.
                     weight.assign(weight.constraint(backend.read(weight)))
             sums = [_checksum(weight) for weight, _ in self._pairs]
             self._checksums.assign(backend.constant(sums, self._checksums.dtype))
@@ -124,7 +124,7 @@ class Average:
                 self.hide()
 
     def _is_current(self, state: State) -> bool:
-        """A step that was compiled before the average was made moves the weights without it."""
+        """Whether the average saw the last step. One that was compiled earlier bypasses it."""
         return state.count > 0 and state.used == self._status.counters.read_on_host().used
 
 
@@ -139,7 +139,7 @@ def _swap(weight: Variable, slot: keras.Variable) -> None:
 
 
 def _checksum(weight: Variable) -> int:
-    """From the bytes, so that it holds on another device and backend. It fits an int32."""
+    """An int32 from the weight's bytes, which is the same on every device and backend."""
     return zlib.crc32(weight.numpy().tobytes()) >> 1
 
 

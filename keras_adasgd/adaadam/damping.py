@@ -38,7 +38,7 @@ TINY = 1e-30
 
 
 class Damping:
-    """Keeps y for those of the weights that are matrices, if it `is_on`."""
+    """Keeps the direction y for each weight that is a matrix, unless `is_on` is false."""
 
     def __init__(
         self, optimizer: keras.Optimizer, variables: Sequence[Variable], *, is_on: bool
@@ -71,7 +71,8 @@ class Damping:
     ) -> tuple[dict[int, vectors.Part], dict[int, Shrink]]:
         """The gradients by slot after damping, and the maps that damped them.
 
-        The two vectors have an entry for every slot. Unless it `learns`, no state changes.
+        `squared_norms` and `slopes` have an entry for every slot. No state changes unless `learns`
+        is true.
         """
         if not self._directions:
             return gradients, {}
@@ -109,7 +110,7 @@ class Damping:
         return damped, shrinks
 
     def oversized(self, slopes: Tensor, learns: Tensor) -> Tensor:
-        """Near 1 for a kernel that all recent batches would shorten, and else near 0."""
+        """Return nearly 1 for a kernel that all recent batches would shrink, else nearly 0."""
         old = backend.read(self._slopes)
         new = where(learns, step_size.recent(old, backend.stack([slopes, abs(slopes)])), old)
         self._slopes.assign(new)

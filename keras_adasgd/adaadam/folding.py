@@ -4,13 +4,13 @@ import math
 
 from keras_adasgd.backend import Variable
 
-# Keras's names for what is no linear map, whatever its shape. A step visits few of an embedding's
-# rows, and rotating them all would cost more than the rest of it.
+# Keras's names for weights that are not linear maps, whatever their shape. A step uses few of an
+# embedding's rows, and rotating them all would cost more than the rest of the step.
 NOT_MATRICES = ("bias", "embeddings")
 
 
 def matrix_shape(variable: Variable) -> tuple[int, int] | None:
-    """The leading axes against the others, parted where that comes closest to a square.
+    """Split the axes into rows and columns, at the place that comes closest to a square.
 
     This sets a kernel's inputs against its outputs, with no need to know its layer: a convolution's
     (height, width, in) against (out), attention's query (in) against (heads, size), and its output

@@ -1,4 +1,4 @@
-"""Opens what AdaAdam and AdaSOAP saved in formats 1 and 2. docs/code-map.md has the layouts.
+"""Opens what AdaAdam and AdaSOAP saved in formats 1 and 2, as docs/how-it-works/code.md lists.
 
 All formats begin with the same variables, up to the moments and AdaSOAP's bases. In the earlier
 ones a slot for trials followed for each weight, then Keras's averages and accumulators, and in
@@ -23,7 +23,7 @@ SAMPLES_IN_FORMAT = {1: 0, 2: 3}
 def migrated(
     saved: list[np.ndarray], fresh: list[np.ndarray], first: int, weights: int, of_keras: int
 ) -> list[np.ndarray]:
-    """The saved values in today's order, or as they are if they are of no earlier format.
+    """Return the saved values in the current order, or unchanged if no earlier format fits.
 
     Args:
         fresh: Zeros for the variables that those formats lack, which then start anew.

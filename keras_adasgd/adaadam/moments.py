@@ -13,16 +13,16 @@ from keras_adasgd.common.record import add_slot
 
 
 class Update(NamedTuple):
-    """One step's scalars. Unless it has `stepped`, the step sizes are 0.
+    """The scalars of one step. The step sizes are 0 unless `stepped` is true.
 
     Attributes:
-        first_weight: The new gradient's in the mean m, which is Adam's 1 − β₁.
-        second_weight: The same in the mean square v.
-        step_sizes: One for each slot, like `epsilons`.
+        first_weight: The new gradient's weight in the mean m, which is Adam's 1 − β₁.
+        second_weight: Its weight in the mean square v.
+        step_sizes: One step size for each slot. `epsilons` has one ε for each.
         bias: For AMSGrad, the share of v that Keras's Adam would have gathered by now. Else None.
-        age: The gradients in v before this one.
-        length: The run's, or 0 if it is unknown.
-        squared_norm: The whole gradient's.
+        age: The number of gradients in v before this one.
+        length: The length of the run, or 0 if it is unknown.
+        squared_norm: The squared norm of the whole gradient.
     """
 
     stepped: Tensor
@@ -51,7 +51,7 @@ class Moments:
         """Make any variables that files of formats 1 and 2 lack."""
 
     def forget(self) -> None:
-        """Drop what a first gradient, which has all the weight, would not overwrite."""
+        """Clear any state that the first gradient of a new run would not overwrite."""
 
     def take_in(
         self, slot: int, gradient: vectors.Part, first_weight: Tensor, second_weight: Tensor

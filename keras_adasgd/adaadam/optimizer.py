@@ -25,13 +25,13 @@ from keras_adasgd.common.status import Scaler
 
 @keras.saving.register_keras_serializable(package="keras_adasgd")
 class AdaAdam(AdaptiveOptimizer):
-    """Adam that finds its own step size. The one to choose for neural networks.
+    """Adam that finds its own learning rate. It is the one to choose for neural networks.
 
-    Each weight tensor steps by a share of its own size, and a deeper network by a smaller share.
-    That share rises while the gradients point on along the way that the weights have come, and
-    falls while they point back. The steps warm up, and decay to 0 towards the end of the run.
-    `fit`, `minimize` and `apply` take the same steps. This rule is not in the paper of Köhne,
-    Kreis, Schiela and Herzog.
+    Each weight tensor gets a rate in proportion to its size, and a deeper network gets lower rates.
+    A rate rises while the gradients keep moving the tensor away from its start, and falls while
+    they move it back. The rates warm up, and decay to 0 towards the end of the run. `fit`,
+    `minimize` and `apply` take the same steps. This rule is not in the paper of Köhne, Kreis,
+    Schiela and Herzog.
 
     ```python
     model.compile(optimizer=AdaAdam(), loss="mse")
@@ -39,31 +39,36 @@ class AdaAdam(AdaptiveOptimizer):
     ```
 
     Args:
-        learning_rate: A number is only a guess. It matters only where all weights are zero, which
-            then count as 100 times it in size. The shape of a `LearningRateSchedule` replaces the
-            warm-up and the decay, and its height is a guess too. Defaults to 0.001.
-        beta_1: As in Keras's `Adam`, like the next two. Defaults to None, which rises to 0.95.
-        beta_2: Defaults to None, which rises to 0.999.
-        epsilon: Defaults to None, a millionth of the gradients' root mean square.
-        amsgrad: Divide by the highest that the mean square has been. Defaults to False.
-        damping: Shrink the leading direction of each kernel's step, which allows longer steps.
-            False gives plain Adam's direction. Defaults to True.
-        average_weights: Keep a running average of the weights, at the cost of one copy. In `fit`,
-            validation, callbacks and the final model see it. Elsewhere use `averaged_weights`.
-            Defaults to None, which keeps one only if `fit` may end without the final decay: under
-            `EarlyStopping`, or in a single epoch of unknown length.
-        smoothing_exponent: The k-th squared gradient has the weight k^−η in its mean, and at least
-            0.001. This is η, in [0.5, 1). Defaults to 0.8.
-        shrink_factor: It belongs to `AdaSGD`'s line search. Any value but the default of 0.5 has
-            no effect here, and a warning says so.
-        local_phase_start: The share of the run after which the step size falls linearly to 0.
-            0 means from the start, and 1 means never. Defaults to 0.6.
+        learning_rate: A number is only a guess, which matters only if all weights are zero. They
+            are then assumed to grow to 100 times this number. If it is a `LearningRateSchedule`,
+            its shape replaces the warm-up and the decay, and its height is a guess. Defaults to
+            0.001.
+        beta_1: The decay rate of the gradients' mean, as in Keras's `Adam`. Defaults to None, which
+            rises to 0.95, or is at most 0.5 in a GAN or a run of unknown length.
+        beta_2: The decay rate of the squared gradients' mean, as in Keras's `Adam`. Defaults to
+            None, which rises to 0.999.
+        epsilon: A small number that is added to the denominator, as in Keras's `Adam`. Defaults to
+            None, which is a millionth of the gradients' root mean square.
+        amsgrad: Whether to use the AMSGrad variant, as in Keras's `Adam`. Defaults to False.
+        damping: Whether to shrink the leading direction of each kernel's update, which allows
+            longer steps. False gives plain Adam's direction. Defaults to True.
+        average_weights: Whether to keep a running average of the weights, at the cost of one copy
+            of them. In `fit`, validation, callbacks and the final model see the average. Elsewhere,
+            use `averaged_weights`. Defaults to None, which keeps one only if `fit` may end without
+            the final decay: under `EarlyStopping`, or in a single epoch of unknown length.
+        smoothing_exponent: The exponent η, in [0.5, 1), that sets the default `beta_2`. The k-th
+            squared gradient has the weight k^−η in its mean, and at least 0.001. Defaults to 0.8.
+        shrink_factor: This has no effect, because only `AdaSGD` has a line search. Any value but
+            the default of 0.5 gives a warning.
+        local_phase_start: The share of the run after which the rate falls linearly to 0. With 0 it
+            falls from the start, and with 1 it never does. Defaults to 0.6.
         total_steps: The length of the run, in updates. Defaults to None, which takes it from `fit`.
-            Outside `fit` there is then no local phase, unless `local_phase_start` is 0.
-        min_learning_rate: A lower bound on the step size of every tensor. Defaults to None.
-        max_learning_rate: An upper bound on the step size of every tensor. Defaults to None.
-        **kwargs: The options of `keras.optimizers.Optimizer`. `weight_decay` is decoupled,
-            as in `AdamW`.
+            Outside `fit` there is then no decay, unless `local_phase_start` is 0.
+        min_learning_rate: A lower bound on the rate of every tensor. Defaults to None.
+        max_learning_rate: An upper bound on the rate of every tensor. Equal bounds fix the rate.
+            Defaults to None.
+        **kwargs: The options of `keras.optimizers.Optimizer`, such as `clipnorm` and `use_ema`.
+            `weight_decay` is decoupled, as in `AdamW`.
     """
 
     _default_guess = 0.001
@@ -121,9 +126,10 @@ class AdaAdam(AdaptiveOptimizer):
 
     @contextlib.contextmanager
     def averaged_weights(self) -> Iterator[None]:
-        """A context in which the weights hold their average, to evaluate, predict or save.
+        """Return a context in which the model holds its averaged weights.
 
-        Training then goes on from its own weights. `fit` does this by itself.
+        Use it to evaluate, predict or save in a loop of your own. Afterwards, training goes on from
+        the unaveraged weights. `fit` does this by itself.
 
         ```python
         optimizer = AdaAdam(average_weights=True)
@@ -148,7 +154,7 @@ class AdaAdam(AdaptiveOptimizer):
         self._status.build(vectors.wide_dtype(variables))
         self._rule = Rule(self._status, variables, self._given)
         self._moments = self._make_moments(variables)
-        backend.end_checkpoint_positions(self)  # Earlier formats go on with other variables.
+        backend.end_checkpoint_positions(self)  # Earlier formats have other variables from here.
 
     def _make_moments(self, variables: Sequence[Variable]) -> Moments:
         return Moments(self, variables)
@@ -176,7 +182,7 @@ class AdaAdam(AdaptiveOptimizer):
             part.forget()
 
     def _migrated(self, saved: list[np.ndarray], first: int, later: int) -> list[np.ndarray]:
-        """The average comes last. Either of the file and this optimizer may lack it."""
+        """The average's variables come last. Both the file and this optimizer may lack them."""
         end, weights = self._before_average, self._moments.weights
         shapes, found = [tuple(v.shape) for v in self.variables[:end]], [v.shape for v in saved]
         if found == shapes + averaging.shapes_for(weights):
@@ -219,7 +225,7 @@ class AdaAdam(AdaptiveOptimizer):
             if decay:
                 weight = backend.read(variable)
                 variable.assign(vectors.moved(weight, weight, decay * rates.taken))
-        # Zeros in place of a bad gradient, with no weight in the moments, change nothing.
+        # A bad gradient becomes zeros. They have no weight in the moments, and change nothing.
         screened = functools.partial(
             vectors.mapped, lambda g: where(stepped, vectors.widened(g), 0)
         )
@@ -241,7 +247,10 @@ class AdaAdam(AdaptiveOptimizer):
     def _clipped(
         self, batch: Batch, gradients: vectors.Vector, norms: Tensor
     ) -> tuple[dict[int, vectors.Part], Tensor]:
-        """The gradients by slot, and a squared norm for every slot. `norms` are the batch's own."""
+        """Clip the gradients, and return them by slot with a squared norm for every slot.
+
+        `norms` are those of `batch.gradients`, and are reused if the gradients are the same.
+        """
         if gradients is not batch.gradients:
             norms = vectors.squared_norms(gradients, batch.dtype)
         if (clipped := options.clipped(self, gradients, backend.total(norms))) is not gradients:
@@ -258,7 +267,7 @@ def average_of(optimizer: AdaAdam) -> averaging.Average | None:
 
 
 def start_averaging(optimizer: AdaAdam, *, by_default: bool) -> bool:
-    """Keep an average from now on if the user or else the default says so, and return whether."""
+    """Start averaging if the user, or else the default, asks for it. Return whether it is on."""
     wanted = by_default if optimizer._average_weights is None else optimizer._average_weights
     if wanted:
         optimizer._add_average()

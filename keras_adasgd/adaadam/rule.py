@@ -19,9 +19,9 @@ from keras_adasgd.common.status import Before, Status
 
 # A new run keeps v if the squared gradient norm is within these factors of its mean.
 SAME_SCALE = 1e-6, 900.0
-# If there is no other weight to go by, one of zeros counts as so many times the guess in size.
+# If all weights are zero, their size is taken to be this many times the guess.
 SIZE_PER_GUESS = 100.0
-# A step size below this share of the weights' size moves next to nothing.
+# A step size below this share of the weights' size hardly moves them.
 CRAWL = 1e-4
 
 
@@ -30,8 +30,8 @@ class State(NamedTuple):
 
     squared_gradient_norm: Tensor = 0.0  # Smoothed like v.
     typical_size: Tensor = 0.0
-    age: Tensor = 0  # The gradients in v. A second run counts on, unless it has new weights.
-    steps: Tensor = 0  # Those of this run.
+    age: Tensor = 0  # The gradients in v. A second run on the same weights counts on.
+    steps: Tensor = 0  # The steps of this run.
     unwarmed: Tensor = False  # A written rate has ended this run's warm-up.
 
 
@@ -39,8 +39,8 @@ class Rates(NamedTuple):
     """The step sizes of a typical kernel.
 
     Attributes:
-        taken: This step's, or 0 if none is taken.
-        next_own: The rule's for the next step, before a schedule or a written rate.
+        taken: The size of this step, or 0 if none is taken.
+        next_own: The rule's size for the next step, before any schedule or written rate.
         written: The state of written rates after this step.
     """
 
@@ -75,8 +75,8 @@ class Rule:
     def advance(
         self, seen: Observation, squared_norm: Tensor, before: Before, ready: Tensor
     ) -> tuple[Update, Rates]:
-        """Take in what the gradients show, if they are `ready`."""
-        # A scope would not see what a function of TensorFlow's assigns.
+        """Update the rule from the gradients if they are `ready`, and return the step's scalars."""
+        # A Keras scope would not see the assignments inside a `tf.function`.
         advance = self._traced if keras_private.open_scope() is None else self._advance
         return advance(seen, squared_norm, before, ready)
 
@@ -103,7 +103,7 @@ class Rule:
         peak, multiples = step_size.peak(tensors, sampler, typical)
         tensors = step_size.observed(tensors, sampler, seen, count, age, length)
         next_peak, _ = step_size.peak(tensors, sampler, typical)
-        settles = (length > 0) & ~before.run.rivalled
+        settles = (length > 0) & ~before.run.is_game
         peak, next_peak = (step_size.cautious(rate, settles) for rate in (peak, next_peak))
         for variable, new, kept in zip(self._vectors, tensors, old, strict=True):
             variable.assign(where(stepped, new, kept))
@@ -148,7 +148,7 @@ class Rule:
         return update, Rates(once(where(stepped, rate, 0)), next_own, written, crawling)
 
     def observation(self, gradients: dict[int, vectors.Part], norms: Tensor) -> Observation:
-        """The gradients and their squared norms are by slot."""
+        """Sample the weights and gradients. `gradients` and `norms` are indexed by slot."""
         sampler, weights = self._sampler, [backend.read(weight) for weight in self._weights]
         parts = [gradients.get(slot) for slot in range(len(weights))]
         slopes = [backend.zeros_like(norms[0])] * len(weights)

@@ -14,13 +14,13 @@ from keras_adasgd.adaadam.folding import matrix_shape
 from keras_adasgd.backend import Tensor, Variable, where
 from keras_adasgd.common import keras_private, vectors
 
-# A sample is so many blocks of four entries, where two rows cross two columns.
+# A sample consists of this many blocks of four entries, where two rows cross two columns.
 BLOCKS = 64
 SAMPLE = 4 * BLOCKS
 # An axis shorter than this has too few entries to show a spread.
 SHORTEST_AXIS = 8
-# What is small beside a magnitude: a scalar's size beside its value, and the least size of a kernel
-# beside the typical one.
+# A scalar's size is this share of its value. A kernel's size is at least this share of the typical
+# one.
 SMALL_SHARE = 0.1
 # Keras's names for weights that act on a layer's output. Their values say nothing of its scale.
 FOLLOWERS = ("bias", "beta", "gamma")
@@ -30,11 +30,12 @@ class Sampler:
     """Takes the sample, and knows what kind of tensor each of its rows is from.
 
     Attributes:
-        is_kernel: It has two axes or more, and is no bias.
-        has_slope: Its ⟨g, w⟩ is measured. So is every kernel's but an embedding's, where that would
-            be another pass over the whole table. `slope_slots` has their places.
+        is_kernel: Whether the tensor has two axes or more, and is not a bias.
+        has_slope: Whether its ⟨g, w⟩ is measured. That holds for all kernels but embeddings, for
+            which it would take another pass over the whole table. `slope_slots` has their indices.
         entries: The number of entries of each tensor.
-        mean_weights: Averages a vector over the kernels, or without any over all tensors.
+        mean_weights: The weights that average a vector over the kernels, or over all tensors if
+            there are no kernels.
     """
 
     def __init__(self, variables: Sequence[Variable], size_of_zeros: float) -> None:

@@ -1,9 +1,9 @@
-"""The step size of each weight tensor. docs/adaadam.md gives the reason for each part.
+"""The step size of each weight tensor. docs/how-it-works/adaadam.md explains each factor.
 
     step size = RATE / depth × the tensor's size × its gain × warm-up × decay
 
-The gain rises while the gradient points on along the way that the tensor has come from its start,
-and falls while the gradient points back. `python -m benchmarks.constants` sweeps the constants.
+The gain rises while the gradient moves the tensor further from its start, and falls while it moves
+the tensor back. `python -m benchmarks.constants` sweeps the constants.
 """
 
 from typing import NamedTuple
@@ -16,24 +16,24 @@ from keras_adasgd.backend import Tensor, where
 RATE = 0.12
 # A kernel whose output is normalized adds this much to the depth, and any other adds 1.
 NORMALIZED_DEPTH = 0.15
-# It counts as normalized as far as its `radial_share` is below this. Chance alone gives 1.
+# A kernel counts as normalized as far as its `radial_share` is below this. Chance alone gives 1.
 LEAST_RADIAL_SHARE = 0.01
 # The k-th step changes the logarithm of a gain by GAIN_RATE / √k times a cosine.
 GAIN_RATE = 1.5
-# That cosine is the tensor's own by this share, and else the mean of the kernels'.
+# The tensor's own cosine has this share in it, and the mean of all kernels has the rest.
 OWN_SHARE = 0.5
 # A gain stays within this factor of 1.
 MOST_GAIN = 6.0
-# The limit on the gain rises from 1 to MOST_GAIN over so many warm-ups.
+# The limit on the gain rises from 1 to MOST_GAIN over this many warm-ups.
 RAMP = 2.0
-# The warm-up takes a share of the run, but no more than that of a long run.
+# The warm-up takes this share of the run, where a run counts as at most LONG_RUN steps.
 WARM_UP_SHARE, LONG_RUN = 0.1, 2000.0
-# It takes a run of unknown length for one of so many steps.
+# A run of unknown length counts as this many steps.
 USUAL_RUN = 500.0
-# Where the weights of a new gradient in the moments stop falling: Adam's 1 − β₁ and 1 − β₂.
+# The lowest weights of a new gradient in the two moments. They are Adam's 1 − β₁ and 1 − β₂.
 LEAST_FIRST_WEIGHT, LEAST_SECOND_WEIGHT = 0.05, 0.001
-# With no decay to still it, an oscillation must die out by itself. So it must in a game, where a
-# step that lags drives the players apart. Such a run has this β₁, and this share of the step size.
+# Without a final decay, an oscillation must die out by itself. In a GAN, a step that lags drives
+# the players apart. Both kinds of run use this as β₁, and as a factor on the step size.
 CAUTION = 0.5
 # ε is a share of the gradients' root mean square, so that the loss's scale does not matter.
 RELATIVE_EPSILON = 1e-6
@@ -45,8 +45,8 @@ class Tensors(NamedTuple):
     """What the rule knows of the weight tensors, with an entry or a row for each.
 
     Attributes:
-        start: A sample of its entries at the start of the run.
-        mean_squares: Of its recent gradients.
+        start: A sample of the tensor's entries at the start of the run.
+        mean_squares: The mean square of its recent gradients.
         radial_shares: The recent mean of `radial_share`.
     """
 
@@ -91,8 +91,8 @@ class Observation(NamedTuple):
     """What one step shows of the weight tensors, with an entry or a row for each.
 
     Attributes:
-        weights: A sample of its entries, like `gradients`.
-        mean_squares: Of its whole gradient g.
+        weights: A sample of the tensor's entries. `gradients` has the same sample of its gradient.
+        mean_squares: The mean square of its whole gradient g.
         radial_slopes: ⟨g, w⟩, for the whole of a kernel w.
     """
 
@@ -157,7 +157,7 @@ def depth(tensors: Tensors, sampler: Sampler) -> Tensor:
 
 
 def gain_limit(count: Tensor, length: Tensor) -> Tensor:
-    """It starts at 1, since every early gradient points on, and none shows what is to come."""
+    """The gain's upper limit starts at 1, because all early gradients ask for longer steps."""
     return MOST_GAIN ** warm_up(count / RAMP, length)
 
 
@@ -166,12 +166,12 @@ def least_gain() -> float:
 
 
 def outgrown(distances: Tensor, sizes: Tensor) -> Tensor:
-    """A tensor that has moved further than its size shows it to be too small by this factor."""
+    """The factor by which a tensor has moved further than its size, or 1 if it has not."""
     return backend.maximum(distances / sizes, 1)
 
 
 def peak(tensors: Tensors, sampler: Sampler, typical_size: Tensor) -> tuple[Tensor, Tensor]:
-    """A typical kernel's step size apart from the run, and each tensor's as a multiple."""
+    """Return a typical kernel's step size before warm-up and decay, and each tensor's multiple."""
     log_gain = backend.total(sampler.mean_weights * tensors.log_gains)
     typical = RATE / depth(tensors, sampler) * typical_size * backend.exp(log_gain)
     multiples = tensors.sizes / typical_size * backend.exp(tensors.log_gains - log_gain)
@@ -191,7 +191,7 @@ def warm_up(count: Tensor, length: Tensor) -> Tensor:
 
 
 def decay(position: Tensor, length: Tensor, local_phase_start: float) -> Tensor:
-    """1 at first, then linear to 0 at the end of the run. Later steps are as small as the last."""
+    """The decay is 1 at first, and falls linearly to the last step. Later steps keep that size."""
     span = backend.maximum((1 - local_phase_start) * length, 1)
     linear = backend.minimum(backend.maximum(length - position, 1) / span, 1)
     if local_phase_start == 0:

@@ -53,7 +53,7 @@ class Line:
 
     Args:
         loss: `batch.loss`, fetched.
-        gradients: Those of the loss with its penalty.
+        gradients: The gradients of the loss, including its penalty.
         penalty: A function of the weights to add to the loss.
         rounding: The loss's relative rounding error as trials have shown it, or 0.
     """

@@ -18,10 +18,13 @@ from keras_adasgd.common.status import Scaler
 class AdaSGD(AdaptiveOptimizer):
     """Stochastic gradient descent that measures its own step size.
 
-    The method of Köhne, Kreis, Schiela and Herzog (arXiv 2311.16956). After each step the same
-    batch is evaluated again, and a step that raised its loss is rejected. The loss differences
-    give the curvature L and the variance σ². With g the mean squared norm of the gradient, the
-    step size follows 1/L in the global phase and (1 − σ²/g)/L in the local phase.
+    This is the method of Köhne, Kreis, Schiela and Herzog (arXiv 2311.16956). After each step the
+    same batch is evaluated again, and a step that raised its loss is rejected. The loss differences
+    give the curvature L and the variance σ². With g the mean squared norm of the gradient, the step
+    size follows 1/L in the global phase and (1 − σ²/g)/L in the local phase.
+
+    Like `AdaAdam`, it has `minimize`, `learning_rate` and `estimates`. It refuses `apply` and
+    `apply_gradients`, because it needs the loss.
 
     ```python
     model.compile(optimizer=AdaSGD(), loss="mse")
@@ -29,22 +32,25 @@ class AdaSGD(AdaptiveOptimizer):
     ```
 
     Args:
-        learning_rate: Only the first guess of the initial search. A `LearningRateSchedule` scales
-            the steps by its shape, in place of the local phase. Defaults to 0.1.
-        smoothing_exponent: η in the discount factor γ_k = 1 − k^−η, in [0.5, 1). Defaults to 0.8.
-        shrink_factor: η_α, by which the line search shrinks a step, in (0, 1). Defaults to 0.5.
+        learning_rate: The first guess of the initial search. If it is a `LearningRateSchedule`, its
+            shape scales the steps and replaces the local phase. Defaults to 0.1.
+        smoothing_exponent: The exponent η in the discount factor γ_k = 1 − k^−η, in [0.5, 1).
+            Higher values give the estimates a longer memory. Defaults to 0.8.
+        shrink_factor: The factor η_α by which the line search shrinks a step, in (0, 1). Defaults
+            to 0.5.
         local_phase_start: The share of the run after which the local phase begins. 0 means from
             the start, as in the paper's quadratics, and 1 means never. Defaults to 0.6.
         total_steps: The length of the run. Defaults to None, which takes it from `fit`. Outside
             `fit` the run then stays in the global phase, unless `local_phase_start` is 0.
         min_learning_rate: A lower bound on the step size. Defaults to None.
-        max_learning_rate: An upper bound on the step size. Defaults to None.
+        max_learning_rate: An upper bound on the step size. Equal bounds fix the step size, but
+            steps are still rejected. Defaults to None.
         preconditioner: "rms", or a callable that maps the list of derivatives, one for each
             variable, to H⁻¹ times them, for a symmetric, positive definite H. All norms and
             estimates are then in H's inner product. Defaults to None, the Euclidean one.
-        safeguards: Depart from the paper once steps only memorize their tiny batches, or once
-            coarse rounding, as in TF32, misleads the trials. Defaults to True.
-        **kwargs: The options of `keras.optimizers.Optimizer`, but for
+        safeguards: Whether to depart from the paper when the steps only memorize their tiny
+            batches, or when coarse rounding, as in TF32, misleads the trials. Defaults to True.
+        **kwargs: The options of `keras.optimizers.Optimizer`, except for
             `gradient_accumulation_steps`. `weight_decay` λ is the term ½λ‖w‖² in the objective.
     """
 

@@ -16,7 +16,7 @@ from keras_adasgd.common.record import add_slot
 Preconditioner: TypeAlias = Callable[[list[Tensor]], Sequence[Tensor]]
 
 PROBES = 4
-MEMORY = 1000  # Of the mean square, in steps, as with Adam's β₂ = 0.999.
+MEMORY = 1000  # The memory of the mean square in steps, as with Adam's β₂ = 0.999.
 # A share of the gradient's root mean square, so that the loss's scale does not matter.
 RELATIVE_EPSILON = 1e-4
 
@@ -27,7 +27,7 @@ class Gradient(NamedTuple):
     Attributes:
         slots: For each part, its index in the lists of slots. A step may leave weights out.
         usable: If false, the parts may hold NaN, and no slot may change.
-        age: The gradients before this one that are of the same scale.
+        age: The number of earlier gradients that are of the same scale.
     """
 
     parts: vectors.Vector
@@ -38,7 +38,7 @@ class Gradient(NamedTuple):
 
 
 class Euclidean:
-    """H is the identity. The others override what they need."""
+    """H is the identity. The other preconditioners subclass this one."""
 
     def check(self, variables: Sequence[Variable]) -> None:
         """Raise if it cannot serve these weights. Nothing has been built yet."""

@@ -1,4 +1,7 @@
-"""The rule of Köhne, Kreis, Schiela and Herzog. docs/method.md lists where it departs from them."""
+"""The rule of Köhne, Kreis, Schiela and Herzog.
+
+docs/how-it-works/adasgd.md lists where it departs from their text.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -66,8 +69,8 @@ def advance(state: State, trial: Trial, local: Tensor, settings: Settings) -> St
             estimate,
         )
 
-    # The last batch and this one, at the same weights. Negative observations are kept: each is
-    # mostly noise, and only their mean is the variance.
+    # Compare the last batch and this one at the same weights. Negative observations are kept,
+    # because each is mostly noise and only their mean is the variance.
     difference = trial.loss - state.last_trial_loss
     difference = where(abs(difference) > trial.tolerance, difference, 0)
     variance = updated(state.variance, difference / state.last_step_size, state.last_step_size > 0)

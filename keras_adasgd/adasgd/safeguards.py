@@ -1,7 +1,8 @@
-"""Two departures from the paper. Each sleeps until the run shows that it is going wrong.
+"""Two departures from the paper. Each is inactive until the run shows that it is going wrong.
 
-Memorizing: a step of 1/L all but fits a tiny batch, and is so long that units die. Every trial
-succeeds, and yet the next batch is no better off. A quadratic loss has no units to lose.
+Memorizing: a step of 1/L almost fits a tiny batch exactly, and is so long that units die. Every
+trial succeeds, and yet the loss of the next batch does not fall. A quadratic loss has no units that
+could die.
 
 Coarse rounding: hardware may round more than the dtype says. Steps are then rejected however short
 they are, and the noise passes for curvature.
@@ -14,13 +15,15 @@ from keras_adasgd.adasgd.trial import Trial
 from keras_adasgd.backend import Tensor, where
 from keras_adasgd.common.bounds import Bounds
 
-# In the first so many steps, their gains must not add up to so many losses before the loss falls.
+# The run is memorizing if, within WATCHED steps, the steps have lowered their own batches' losses
+# by GAINS times the loss in total, and the loss has not fallen.
 WATCHED, GAINS = 50, 3.0
 # The weight of a batch in the latest level of the loss.
 LATEST_WEIGHT = 0.2
-# If they do, no step may promise more than this share of the loss from then on.
+# Once it is memorizing, no step may predict a decrease of more than this share of the loss.
 PROMISE = 0.4
-# So many rejections in a row, the last with a rise of so many times its promise, are rounding.
+# REJECTIONS rejected steps in a row are blamed on rounding if the last one raised the loss by
+# EXCESS times its predicted decrease.
 REJECTIONS, EXCESS = 3, 2.0
 # Once rounding has been measured, each step that it hides lowers L by this factor.
 RELIEF = 0.99
@@ -69,7 +72,7 @@ def _against_rounding(state: State, trial: Trial) -> State:
     is_noise = (rejections >= REJECTIONS) & (rise > EXCESS * trial.decrease) & trial.may_be_rounding
     rounding = where(is_noise, 2 * rise / abs(trial.loss), state.rounding)
     hidden = (rounding > 0) & (trial.decrease < trial.tolerance)
-    # Hidden steps teach no curvature. So they grow until one fails visibly, which does.
+    # Steps below the rounding error measure no curvature, so they grow until one fails visibly.
     curvature = where(hidden, RELIEF * state.curvature, state.curvature)
     searched = (rounding > 0) & (rejections > 1)
     return state._replace(

@@ -3,8 +3,8 @@
 It shrinks or grows on the one batch, so that the guess only decides how long it takes. Its first
 tries have size 0, and tell whether the loss comes out the same twice.
 
-A step that is too short for coarse arithmetic fails at random. So a wary search goes on growing
-past failures that small, and shrinks only once a try has failed clearly.
+With coarse arithmetic, a very short step fails at random. A `wary` search therefore goes on growing
+past such small failures, and shrinks only after a clear one.
 """
 
 from typing import NamedTuple
@@ -14,8 +14,8 @@ from keras_adasgd.adasgd.trial import COARSE, Trial
 from keras_adasgd.backend import Tensor
 from keras_adasgd.common.bounds import Bounds
 
-# If two replays differ by more than so many rounding errors, the loss is random. The first pass is
-# compiled on its own, and may round as coarsely as the hardware allows.
+# The loss is random if two replays differ by more than this many rounding errors. The first pass is
+# compiled separately, and may round as coarsely as the hardware allows.
 REPLAY_TOLERANCE = 32
 # Under a global seed, the first numbers that `tf.random` draws in a loop repeat the first pass's.
 REPLAYS = 2
@@ -32,7 +32,7 @@ class State(NamedTuple):
     visible: Tensor  # That step changes the loss by more than its rounding error.
     failed: Tensor  # Some step size failed clearly.
     wary: Tensor
-    last_loss: Tensor  # The last try's, like the curvature.
+    last_loss: Tensor  # The loss of the last try.
     last_curvature: Tensor
     parabolic: Tensor
 

@@ -39,14 +39,14 @@ def findings(state: State) -> Iterator[tuple[str, str]]:
         )
     if state.noisy:
         yield (
-            "unwell",
+            "failing",
             "got two different losses from the same batch at the same weights, so its trials "
             "measure noise and the step size may collapse. The model or the loss draws random "
             "numbers that cannot be replayed, as `tf.random` and NumPy do. Draw them from "
             "`keras.random` with a `keras.random.SeedGenerator`, or use AdaAdam.",
         )
     elif cause := _cause_of_stall(state):
-        yield "unwell", f"has stalled: {cause}"
+        yield "failing", f"has stalled: {cause}"
 
 
 def _cause_of_stall(state: State) -> str | None:

@@ -13,7 +13,7 @@ from keras_adasgd.common.batch_loss import BatchLoss
 from keras_adasgd.common.record import Record
 from keras_adasgd.common.status import Before, Scaler, Status
 
-# A step that promises less than this share of the loss moves next to nothing.
+# A step whose predicted decrease is below this share of the loss hardly moves the weights.
 CRAWL = 1e-5
 
 
@@ -71,7 +71,8 @@ class Stepper:
         self.record.write(new_state, only_if=used)
 
         next_rate = status.publish(before, written, used, new_state.step_size)
-        # Falling to the floor is what the local phase is for, and equal bounds ask for it.
+        # Reaching the lower bound is no cause for a warning in the local phase, or with equal
+        # bounds.
         at_floor = (new_state.step_size == settings.bounds.lower) & ~before.local
         at_floor = at_floor & (settings.bounds.lower < settings.bounds.upper)
         crawling = trial.decrease < CRAWL * abs(trial.loss)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 from keras_adasgd import backend
 from keras_adasgd.backend import Tensor
 
-# A difference that nothing predicted must be this many rounding errors to be believed.
+# An unexpected difference of losses must exceed this many rounding errors to be believed.
 SURPRISE = 8
-# The most of a loss that matrix products with 10 bits of mantissa, as in TF32, are taken to blur.
+# The largest relative error of a loss that we blame on products with a 10-bit mantissa, as in TF32.
 COARSE = 2.0**-6
 
 

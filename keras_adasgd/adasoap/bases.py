@@ -30,7 +30,7 @@ class Side(NamedTuple):
 
 
 class Bases:
-    """The coordinates in which a weight's moments are kept. Without `sides`, the weight's own."""
+    """The coordinates in which a weight's moments are kept. Without `sides`, nothing is rotated."""
 
     def __init__(self, optimizer: keras.Optimizer, weight: Variable, longest_side: int) -> None:
         self._shape = folding.matrix_shape(weight) or ()
@@ -58,7 +58,7 @@ class Bases:
         return part
 
     def observe(self, gradient: Tensor, weight: Tensor) -> None:
-        """Give the gradient this weight in the factors."""
+        """Add the gradient to the factors' moving averages, with this weight."""
         matrix = backend.reshape(gradient, self._shape)
         for side in self.sides:
             rows = side.axis == 0
@@ -70,7 +70,7 @@ class Bases:
         for side, basis in zip(self.sides, new, strict=True):
             change = backend.product(backend.read(side.basis), basis, transpose_left=True)
             mean = self._rotated(mean, change, side)
-            # Exact for entries that are uncorrelated, as the old basis was to make them.
+            # This is exact if the entries are uncorrelated, which is the aim of the old basis.
             mean_square = self._rotated(mean_square, change * change, side)
         return [mean, mean_square]
 
@@ -85,7 +85,7 @@ class Bases:
 
 
 def improved(sides: Sequence[Side]) -> list[Tensor]:
-    """A new basis for each. Sides of one length share all operations, and so their compilation."""
+    """Return a new basis for each side. Sides of equal length are stacked, to compile less."""
     groups = collections.defaultdict(list)
     new: dict[int, Tensor] = {}
     for index, side in enumerate(sides):

@@ -14,10 +14,11 @@ from keras_adasgd.common.optimizer import LearningRate
 
 @keras.saving.register_keras_serializable(package="keras_adasgd")
 class AdaSOAP(AdaAdam):
-    """SOAP that finds its own step size. It gets further in a step, and the step costs more.
+    """SOAP that finds its own learning rate. It gets further in a step, and the step costs more.
 
-    SOAP (Vyas et al., arXiv 2409.11321) runs Adam on each kernel in the eigenbases of its
-    gradient's row and column covariances. The step size is set as `AdaAdam` sets it.
+    SOAP (Vyas et al., arXiv 2409.11321) runs Adam on each kernel in the eigenbases of the row and
+    column covariances of its gradient. The rate is chosen as in `AdaAdam`. This class has all of
+    `AdaAdam`'s methods, and the arguments that are not listed below mean the same as there.
 
     ```python
     model.compile(optimizer=AdaSOAP(), loss="mse")
@@ -26,14 +27,13 @@ class AdaSOAP(AdaAdam):
 
     Args:
         learning_rate: A guess or a schedule, as for `AdaAdam`. Defaults to 0.001.
-        beta_1: As for `AdaAdam`, like `beta_2` and `epsilon`. They apply in the rotated bases.
-        amsgrad: Must be False.
-        longest_side: A kernel's inputs or outputs are rotated only if there are at most so many.
-            A side of n costs 2n² numbers, and 3n multiplications for each entry of the kernel on
-            each step. Defaults to 256.
-        refresh_every: The steps between two refreshes of the bases. Defaults to None, which is 20
-            for most of the first 400 steps, and then rises to 160.
-        damping: As for `AdaAdam`, like the arguments that follow.
+        beta_1: It applies in the rotated bases, as do `beta_2` and `epsilon`. Defaults to None.
+        amsgrad: It must be False, because a maximum has no meaning in bases that keep changing.
+        longest_side: A kernel's inputs or outputs are rotated only if there are at most this many.
+            A side of length n takes 2n² numbers of memory, and 3n multiplications for each entry of
+            the kernel in each step. Defaults to 256.
+        refresh_every: The number of steps between two refreshes of the bases. Defaults to None,
+            which is 20 for most of the first 400 steps, and then rises to 160.
         **kwargs: The options of `keras.optimizers.Optimizer`. `weight_decay` is decoupled,
             as in `AdamW`.
     """

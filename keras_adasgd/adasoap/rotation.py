@@ -1,6 +1,6 @@
 """Adam's moments in the eigenbases of Shampoo's factors (Vyas et al., arXiv 2409.11321).
 
-docs/adasoap.md says where this departs from theirs, and why.
+docs/how-it-works/adaadam.md says where this departs from their method, and why.
 """
 
 from collections.abc import Mapping, Sequence
@@ -16,18 +16,18 @@ from keras_adasgd.backend import Shrink, Tensor, Variable, where
 from keras_adasgd.common import vectors
 from keras_adasgd.common.record import Record
 
-# The least weight of a new gradient in the factors. As the bases move, v forgets that fast too.
+# The lowest weight of a new gradient in the factors. v forgets as fast, because the bases move.
 RECENT_WEIGHT = 0.05
-# Where the gradient comes in bursts of more than so many times its mean square, v remembers longer.
+# If the gradient comes in bursts of more than this many times its mean square, v remembers longer.
 MILD_BURST = 3.0
-# The factors settle as a run ages. These are the steps between two refreshes, and up to which step.
+# The factors settle as a run goes on. Each pair is a refresh period and the last step that uses it.
 EARLY_PERIODS = (2, 2), (5, 15), (20, 400), (40, 800), (80, 1600)
 LONGEST_PERIOD = 160
 
 
 class Bursts(NamedTuple):
     recent_squared_norm: Tensor = 0.0
-    burst: Tensor = 0.0  # By what factor the gradients in that mean exceeded it when they came.
+    burst: Tensor = 0.0  # How far those gradients exceeded that mean when they arrived.
 
 
 def tempered(mean: Tensor, mean_square: Tensor, epsilon: Tensor) -> Tensor:
@@ -44,7 +44,7 @@ def tempered(mean: Tensor, mean_square: Tensor, epsilon: Tensor) -> Tensor:
 
 
 def is_due(age: Tensor, period: int | None) -> Tensor:
-    """Whether to refresh the bases after so many gradients. The first refresh never waits."""
+    """Whether to refresh the bases after `age` gradients. The first gradient always does it."""
     due = (age == 1) | (age % (period or LONGEST_PERIOD) == 0)
     for shorter, until in () if period else EARLY_PERIODS:
         due = due | ((age <= until) & (age % shorter == 0))
@@ -52,9 +52,9 @@ def is_due(age: Tensor, period: int | None) -> Tensor:
 
 
 class RotatedMoments(Moments):
-    """All bases are refreshed together: once in a `period` of steps, or with None ever more rarely.
+    """Refreshes all bases together, every `period` steps, or at growing intervals if that is None.
 
-    If it `forgets`, the rotated v has a shorter memory than the update asks for.
+    If `forgets` is true, the rotated v has a shorter memory than the update asks for.
     """
 
     def __init__(
@@ -95,7 +95,7 @@ class RotatedMoments(Moments):
         second_weight = (
             self._second_weight(update, recent) if self._forgets else update.second_weight
         )
-        # Before the gradient joins the factors: a basis fitted to it would flatter it.
+        # Refresh before adding the gradient, so that the basis is independent of it.
         self._refresh_if(update, list(rotated))
         for slot, gradient in rotated.items():
             bases, gradient = (
@@ -110,7 +110,7 @@ class RotatedMoments(Moments):
             self.move(slot, shrunk(direction, shrinks.get(slot)), update.step_sizes[slot])
 
     def _refresh_if(self, update: Update, slots: list[int]) -> None:
-        """In one branch, since on an accelerator each makes the host wait."""
+        """Refresh all bases in one branch, since each branch makes the host wait for a GPU."""
         (age,) = backend.fetched([where(update.stepped, update.age, 0)])
         sides = [side for slot in slots for side in self._bases[slot].sides]
         moments = [(self.means[slot], self.mean_squares[slot]) for slot in slots]
@@ -129,10 +129,10 @@ class RotatedMoments(Moments):
         backend.assign_rarely(is_due(age, self._period), variables, refreshed)
 
     def _second_weight(self, update: Update, recent: Tensor) -> Tensor:
-        """That of a new gradient in the rotated v.
+        """Return the weight of a new gradient in the rotated v.
 
-        To forget between two batches of a rare class would give the many without it steps as long
-        as theirs. And with no final decay, only a long memory lets the steps shrink with the
+        If v forgot a rare class between two of its batches, the other batches would get steps as
+        long as those. And without a final decay, only a long memory lets the steps shrink with the
         gradients.
         """
         old = self._bursts.parsed(iter(self._bursts.cells()))

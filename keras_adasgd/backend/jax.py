@@ -139,8 +139,10 @@ def columns_by_falling(keys: Tensor, matrix: Tensor) -> Tensor:
 
 
 def orthonormalized(matrix: Tensor) -> Tensor:
-    """One at a time. On a CPU, the QR of a stack occupies a thread of XLA's pool while it waits for
-    others, so as many stacks as threads wait for ever (jaxlib 0.10).
+    """Decompose the matrices one at a time, to avoid a deadlock in jaxlib 0.10.
+
+    On a CPU, the QR of a stack occupies a thread of XLA's pool while it waits for other threads.
+    With as many stacks as threads, all of them wait for ever.
     """
     return jax.lax.map(_orthonormalized, matrix)
 

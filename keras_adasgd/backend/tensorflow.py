@@ -76,7 +76,7 @@ def packed(cells: Mapping[int, Tensor], like: Tensor) -> Tensor:
     if not _is_compiled():
         zero = tf.constant(0, dtype)
         return tf.stack([tf.cast(cells.get(place, zero), dtype) for place in range(length)])
-    # XLA would give each part of a stack a kernel of its own. These choices make one.
+    # XLA would give each part of a stack its own kernel, whereas these selections fuse into one.
     vector = tf.zeros(length, dtype)
     for place, scalar in cells.items():
         vector = tf.where(np.arange(length) == place, tf.cast(scalar, dtype), vector)
@@ -84,10 +84,10 @@ def packed(cells: Mapping[int, Tensor], like: Tensor) -> Tensor:
 
 
 def computed_once(tensor: Tensor) -> Tensor:
-    """The same real numbers or flags, for a result that the updates of all weights will use.
+    """Return the tensor unchanged, but keep XLA from recomputing it for every weight.
 
-    XLA would copy all that leads up to it into the kernel of each, and take ten times as long to
-    compile. It copies nothing past a division.
+    XLA would copy the whole computation into the kernel of each weight's update, and take ten times
+    as long to compile. It does not copy past a division.
     """
     if not _is_compiled():
         return tensor
@@ -179,7 +179,7 @@ def product(
 
 
 def _has_tf32() -> bool:
-    """NVIDIA's GPUs have it from Ampere on."""
+    """Whether a GPU supports TF32, as NVIDIA's do from Ampere on."""
     details = map(tf.config.experimental.get_device_details, tf.config.get_visible_devices("GPU"))
     return any((gpu.get("compute_capability") or (0, 0)) >= (8, 0) for gpu in details)
 
@@ -189,7 +189,7 @@ def column_sums(matrix: Tensor) -> Tensor:
 
 
 def columns_by_falling(keys: Tensor, matrix: Tensor) -> Tensor:
-    """For a stack of matrices, each with a row of keys."""
+    """Sort the columns of each matrix in a stack by its row of keys, in descending order."""
     return tf.gather(matrix, tf.argsort(-keys, stable=True), axis=2, batch_dims=1)
 
 
@@ -216,7 +216,7 @@ def add_to_checkpoint(optimizer: keras.Optimizer, name: str, variables: Sequence
 
 
 def voids_trace(variable: Variable) -> bool:
-    """Whether making this variable has doomed the trace in progress.
+    """Whether the current trace will be discarded because it made this variable.
 
     `tf.function` runs a second trace in place of one that made variables. It gives those a class
     of their own.
@@ -281,14 +281,14 @@ def assign_if(
 def assign_rarely(
     condition: Tensor, variables: Sequence[Variable], make_values: Callable[[], list[Tensor]]
 ) -> None:
-    """Like `assign_if`, for values so costly that only a branch will do."""
+    """Like `assign_if`, but always with a real branch, because the values are costly."""
     values = _branch(condition, make_values, lambda: list(map(read, variables)))
     for variable, value in zip(variables, values, strict=True):
         variable.assign(value)
 
 
 def adam_kernel() -> AdamKernel | None:
-    """One that works in place, unless a compiler will fuse the plain formulas anyway."""
+    """Return an in-place Adam kernel, or None if a compiler will fuse the plain formulas."""
     return _adam if _may_branch() and not tf.distribute.has_strategy() else None
 
 
@@ -302,7 +302,7 @@ def _adam(operands: Sequence[AdamOperands], first_weight: Tensor, second_weight:
         tf.raw_ops.ResourceApplyAdam(
             var=w, m=m, v=v, lr=step_size, epsilon=epsilon, grad=gradient, **betas
         )
-        if shrink is not None:  # The kernel keeps its direction to itself. Take a part of it back.
+        if shrink is not None:  # The kernel does not return its direction, so undo the damped part.
             step = tf.reshape(old - read(variables[0]), (shrink.direction.shape[0], -1))
             back = tf.matmul(shrink.removed, tf.matmul(shrink.direction, step, transpose_a=True))
             _native(variables[0]).assign_add(tf.reshape(back, gradient.shape), read_value=False)
@@ -489,7 +489,7 @@ def standardize_gradient(gradient: Any, variable: Variable) -> Tensor | Rows:
 
 
 def distribution_scope(optimizer: keras.Optimizer) -> contextlib.AbstractContextManager[Any]:
-    """That in which the optimizer was made, for variables that it gains later."""
+    """Return the strategy scope of the optimizer, for variables that it gains later."""
     if tf.distribute.has_strategy():
         return contextlib.nullcontext()
     return optimizer._distribution_strategy.scope()  # noqa: SLF001

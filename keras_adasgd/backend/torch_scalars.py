@@ -14,7 +14,7 @@ import torch
 
 from keras_adasgd.backend.types import Tensor
 
-# All but Python's numbers, which have no dtype.
+# The types that have a dtype, which Python's numbers do not.
 _TYPED = np.generic, np.ndarray, torch.Tensor
 
 

@@ -24,7 +24,7 @@ class Settings:
 
     Attributes:
         given_rate: The user's `learning_rate` or its schedule's peak, or None for the default.
-        shape: That of the schedule, if there is one.
+        shape: The shape of the user's schedule, if there is one.
     """
 
     first_step_size: float
@@ -70,7 +70,7 @@ def flag(name: str, value: Any) -> bool:
 
 
 def shape(learning_rate: Any, local_phase_start: Any) -> Shape | None:
-    """That of `learning_rate`, if it is a schedule."""
+    """Return the shape of `learning_rate` if it is a schedule, and otherwise None."""
     if not isinstance(learning_rate, keras.optimizers.schedules.LearningRateSchedule):
         refuse_callable(learning_rate)
         return None
@@ -135,7 +135,7 @@ def base_options(options: dict[str, Any], *, needs_trials: bool) -> dict[str, An
 
 
 def loss_function(loss_fn: Any, has_aux: bool) -> Callable[[], tuple[Tensor, Any]]:
-    """That of `minimize`, as one that always returns the loss and something else."""
+    """Check the `loss_fn` of `minimize`, and wrap it so that it always returns `(loss, aux)`."""
     if not callable(loss_fn):
         raise ValueError(
             "`loss_fn` must be a function without arguments that computes the loss, so that it "
@@ -156,7 +156,7 @@ def loss_function(loss_fn: Any, has_aux: bool) -> Callable[[], tuple[Tensor, Any
 
 
 def variables(given: Any) -> list[Variable]:
-    """Those of `minimize`, each once."""
+    """Check the variables given to `minimize`, and remove duplicates."""
     listed = [] if backend.is_variable(given) else list(given)
     if not listed or not all(map(backend.is_variable, listed)):
         raise ValueError(
@@ -169,7 +169,7 @@ def variables(given: Any) -> list[Variable]:
 def variables_for(
     gradients: Sequence[Any], given: Any, optimizer: keras.Optimizer
 ) -> list[Variable]:
-    """Those of `apply`."""
+    """Check the variables given to `apply`, which default to those of `build`."""
     if given is None and not optimizer.built:
         raise ValueError(
             "When passing `grads` without `variables`, the optimizer must already be built on a "

@@ -14,16 +14,18 @@ class Batch:
     """A batch as a step sees it.
 
     Attributes:
-        variables: Those that have a gradient and are to be stepped.
+        variables: The variables that have a gradient and are to be updated.
         weights: Their values.
-        gradients: Summed over replicas. `Rows` only where a step changes no others.
+        gradients: Their gradients, summed over replicas. A gradient is sparse `Rows` only if the
+            step changes no other rows.
         overwrites: The variables whose "gradient" is their next value, as in float8 training.
-        dtype: That of all scalars: float32, or float64 if a variable has it.
-        loss: Summed over replicas, or 0 if it is not known.
+        dtype: The dtype of all scalars. It is float64 if a variable is, and otherwise float32.
+        loss: The loss summed over replicas, or 0 if it is not known.
         statistics_change: The squared distance that the model's statistics would move.
         weightless: All of the batch's sample weights are zero. None if there are none.
-        agreement: Of the pairs of examples with different targets, by how many more the answers
-            differ in the same direction than in the other, and how many there are. Or None.
+        agreement: Two counts over pairs of examples with different targets, or None. The first is
+            the number of pairs whose predictions differ in the same direction as their targets,
+            minus those that differ in the other. The second is the number of pairs.
     """
 
     loss: Tensor

@@ -11,9 +11,9 @@ from keras_adasgd.common import effects, keras_private, vectors
 from keras_adasgd.common.batch import Batch, with_gradients
 from keras_adasgd.common.effects import Effect, RecordingScope
 
-# The relative error to expect of a loss that is computed in each dtype. For the full widths it is
-# four units in the last place. The halves are summed in float32, where their errors average out to
-# about a quarter of one.
+# The relative error to expect of a loss that is computed in each dtype. For float32 and float64 it
+# is four units in the last place. The 16-bit types are summed in float32, where their errors
+# average out to about a quarter of a unit.
 RESOLUTION = {"float64": 2.0**-50, "float32": 2.0**-21, "float16": 2.0**-12, "bfloat16": 2.0**-9}
 
 
@@ -25,12 +25,12 @@ class BatchLoss(Batch):
 
     Args:
         function: Returns this replica's loss, and anything else that the caller wants back.
-        variables: What to differentiate by.
-        compute_dtypes: Those that the loss passes through, besides its own and the variables'.
+        variables: The variables to differentiate with respect to.
+        compute_dtypes: The dtypes that the loss passes through, besides its own and the variables'.
         loss_scale: Multiplies the loss for the backward pass, and divides the gradients.
         share: Multiplies this replica's loss before the sum over replicas. 0 leaves it out.
         weightless: All of the batch's sample weights are zero.
-        state: Seeds and statistics to restore by hand, should the pass get round its scope.
+        state: Seeds and statistics to restore by hand if the forward pass bypasses the scope.
 
     Attributes:
         resolution: The loss's relative rounding error.

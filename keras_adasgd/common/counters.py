@@ -8,7 +8,7 @@ from keras_adasgd.common.screening import Verdict
 
 
 class State(NamedTuple):
-    """The order of the fields is part of the saved format. Only AdaSGD keeps those about trials."""
+    """The order of the fields is part of the saved format. Only AdaSGD counts trials."""
 
     rejected: Tensor = 0
     non_finite: Tensor = 0
@@ -21,14 +21,14 @@ class State(NamedTuple):
     rejected_in_a_row: Tensor = 0
     most_rejected_in_a_row: Tensor = 0
     at_floor_in_a_row: Tensor = 0
-    ever_visible: Tensor = 0  # Some trial promised more than the loss's rounding error.
+    ever_visible: Tensor = 0  # Some step's predicted decrease exceeded the rounding error.
     noisy: Tensor = 0  # The same batch and weights gave two losses.
     retired_1: Tensor = 0
     retired_2: Tensor = 0
     crawling_in_a_row: Tensor = 0
     flat_in_a_row: Tensor = 0
     saturated: Tensor = 0
-    rejection_lead: Tensor = 0  # By how many the latest rejected steps outnumber the others.
+    rejection_lead: Tensor = 0  # Recent rejected steps minus accepted ones, and at least 0.
 
     @property
     def skipped(self) -> Tensor:

@@ -5,24 +5,34 @@ from typing import NamedTuple
 
 from keras_adasgd.common import counters, screening
 
-# So many steps of the same trouble are a stall, not chance.
+# The same problem in this many steps counts as a stall.
 STALL = 20
-# And so many make a trend.
+# A milder sign must last for this many steps before it is reported.
 TREND = 200
-# The loss has risen if it is above its first level by so many times that, and fallen by this share.
+# The loss has risen if it exceeds its first level by RISE times that level. It has fallen if it is
+# below that level by the share FALL.
 RISE, FALL = 2.0, 0.1
-# Answers ignore the targets if, of at least so many recent pairs, this share or less agrees on net.
+# The predictions ignore the targets if there are at least LEAST_PAIRS recent pairs of examples, and
+# their net agreement is at most the share LEAST_AGREEMENT.
 LEAST_PAIRS, LEAST_AGREEMENT = 300, 0.1
-# A model may be slow to start. So that is said only once a run has ended, or is this long.
+# A model may be slow to start, so that is reported only at the end of a run or after this many
+# steps.
 LONG_RUN = 1000
-# A step size is far from another beyond this factor, and a total weight decay beyond the second.
+# We warn if the rate exceeds the user's by FAR_RATE, or if the total weight decay differs from the
+# user's by FAR_DECAY.
 FAR_RATE, FAR_DECAY = 10.0, 3.0
-# Total decays matter once they differ by this much, which shrinks a weight by a quarter.
+# The total decays must also differ by this much, which shrinks a weight by a quarter.
 NOTABLE_DECAY = 0.3
 
 
 class TrainingWarning(UserWarning):
-    """Batches were skipped, or training is going wrong. An optimizer gives each kind once."""
+    """The category of the warnings that batches were skipped or that training is going wrong.
+
+    An optimizer gives each kind of warning once. It checks at the end of an epoch, after
+    `train_on_batch`, and after an eager `minimize` or `apply`. On PyTorch with an accelerator,
+    those two check only on every hundredth call. A compiled loop of your own reads nothing back to
+    the host and cannot warn, so watch `optimizer.estimates` there.
+    """
 
 
 class Outside(NamedTuple):
@@ -44,7 +54,7 @@ def findings(
     outside: Outside,
     highest_rate: float,
 ) -> Iterator[tuple[str, str]]:
-    """A kind and a message for everything that the user should know, the likeliest cause first."""
+    """Yield a kind and a message for each problem, beginning with the likeliest cause."""
     reasons = [
         f"{count} {reason}"
         for count, reason in (
@@ -60,7 +70,7 @@ def findings(
             f"skipped batches: {'; '.join(reasons)}. They changed no weight. Check the data. "
             "`optimizer.estimates.skipped_steps` keeps counting.",
         )
-    if levels.gave_in:
+    if levels.scale_changed:
         yield (
             "scale",
             "has gone on to train on batches that are far larger than the earlier ones, since they "
@@ -68,16 +78,16 @@ def findings(
             "back to an earlier checkpoint.",
         )
     if cause := _cause_of_stall(state, levels.outliers_in_a_row):
-        yield "unwell", f"has stalled: {cause}"
+        yield "failing", f"has stalled: {cause}"
     yield from own
     if symptom := _symptom(state, levels, outside, highest_rate):
-        yield "unwell", symptom
+        yield "failing", symptom
 
 
 def _symptom(
     state: counters.State, levels: screening.State, outside: Outside, highest_rate: float
 ) -> str | None:
-    """The first sign that a run which does take steps is going wrong."""
+    """Describe the first sign of trouble in a run that does take steps, if there is one."""
     lower = f"`max_learning_rate={highest_rate / 10:.1g}`" if highest_rate else "a lower rate"
     if state.saturated >= STALL or state.flat_in_a_row >= TREND:
         return (
@@ -135,7 +145,7 @@ def about_weight_decay(
 
 
 def _cause_of_stall(state: counters.State, outliers: int) -> str | None:
-    """A series of outliers ends by itself."""
+    """Say why all batches are skipped. Outliers do not count, since their series always ends."""
     if state.skipped_in_a_row - outliers >= STALL and state.skipped_in_a_row > state.overflows:
         return (
             f"the last {state.skipped_in_a_row} batches were all skipped. Unless the loss is at "

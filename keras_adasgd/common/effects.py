@@ -1,4 +1,4 @@
-"""What a forward pass assigns, held back until it is known whether the batch was sound."""
+"""Holds back the assignments of a forward pass until the batch is known to be usable."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -103,7 +103,7 @@ def squared_change(effects: Iterable[Effect], dtype: str) -> Tensor:
 
 
 def commit(effects: Iterable[Effect], *, usable: Tensor, finite_loss: Tensor) -> None:
-    """Make the assignments that the batch has earned.
+    """Make the recorded assignments, as far as the batch allows.
 
     Statistics learn from usable batches only, metrics count every finite loss, a recurrent layer
     carries any finite state on, and seeds always advance.

@@ -4,21 +4,24 @@ from typing import NamedTuple
 
 
 class Estimates(NamedTuple):
-    """An optimizer's current estimates and counters, as Python numbers.
+    """The tuple holds an optimizer's current estimates and counters.
 
-    Read the fields by name, as more may be appended. What is not estimated, or not yet, is NaN.
+    Read the fields by name, because more may be appended. An estimate is NaN before the first step,
+    and if the optimizer does not make it.
 
     Attributes:
-        learning_rate: The step size that the next step takes.
-        multiplier: The ratio of `learning_rate` to the rule's own step size. It is 1 unless a
-            learning rate was written from outside.
-        curvature: L, the curvature of a batch's loss along its own step.
-        variance: σ², the variance of the gradient between batches. Its estimate may dip below 0.
-        squared_gradient_norm: g, the mean of ‖f′‖².
-        local_phase: Whether the last step was in the local phase.
-        steps: The batches seen, whatever became of them.
-        rejected_steps: Those whose trial raised the loss.
-        skipped_steps: Those not tried: NaN, Inf, an outlier, or nothing to learn.
+        learning_rate: The rate of the next step.
+        multiplier: The ratio of `learning_rate` to the optimizer's own choice. It is 1 unless you
+            have set a learning rate.
+        curvature: The curvature L of a batch's loss along its own step. Only `AdaSGD` has it.
+        variance: The variance σ² of the gradient between batches. Only `AdaSGD` has it, and it may
+            dip below 0.
+        squared_gradient_norm: The mean g of the gradient's squared norm.
+        local_phase: Whether the last step was in the local phase, which is the final decay.
+        steps: The number of batches seen, including rejected and skipped ones.
+        rejected_steps: The number of steps that `AdaSGD` rejected because they raised the loss.
+        skipped_steps: The number of batches that were not used, because of NaN, Inf, an outlier, an
+            overflow of the loss scale, or nothing to learn.
     """
 
     learning_rate: float

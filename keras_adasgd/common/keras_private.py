@@ -50,7 +50,7 @@ def saving_within(
     checkpoint: keras.callbacks.ModelCheckpoint,
     context: Callable[[], contextlib.AbstractContextManager[None]],
 ) -> Iterator[None]:
-    """For the time being, the callback enters such a context whenever it saves."""
+    """Within this block, the callback enters `context()` whenever it saves."""
     save, own = checkpoint._save_model, vars(checkpoint).get("_save_model")
 
     def save_within(*args: Any, **kwargs: Any) -> None:
@@ -104,7 +104,7 @@ def accumulator(optimizer: keras.Optimizer, variable: Variable) -> keras.Variabl
 
 
 def mapped_optimizers(optimizer: keras.Optimizer, model: keras.Model) -> list[Any]:
-    """Those that a `MultiOptimizer` will use. It lists them itself only once it is built."""
+    """Return the optimizers that an unbuilt `MultiOptimizer` will use, but does not list yet."""
     choose = None if optimizer.built else getattr(optimizer, "_optimizer_map", None)
     return [] if choose is None else [choose(v) for v in model.trainable_variables]
 

@@ -20,7 +20,7 @@ from keras_adasgd.common.status import Findings, Scaler, Status
 
 LearningRate: TypeAlias = float | keras.optimizers.schedules.LearningRateSchedule
 
-# An eager step on an accelerator looks for something to warn of only once in so many calls.
+# An eager step on an accelerator checks for warnings only once in this many calls.
 REPORT_EVERY = 100
 
 
@@ -67,11 +67,11 @@ class AdaptiveOptimizer(RestorableOptimizer):
         self._eager_steps = 0
 
     def _step(self, batch: Batch, scaler: Scaler) -> dict[str, Tensor]:
-        """Take one step, and return its logs. The gradients had the scale of `scaler`, if any."""
+        """Take one step and return its logs. `scaler` is the wrapper that scaled the loss."""
         raise NotImplementedError
 
     def _estimated(self) -> dict[str, float]:
-        """Those of the three estimates in `Estimates` that the rule has, by name."""
+        """Return those of the curvature, variance and gradient norm that the rule estimates."""
         raise NotImplementedError
 
     def _load(self, values: list[np.ndarray]) -> None:
@@ -93,23 +93,27 @@ class AdaptiveOptimizer(RestorableOptimizer):
         """Take one step on `loss_fn`, and return the loss before it.
 
         Args:
-            loss_fn: Takes no argument and returns a scalar. `AdaSGD` calls it more than once, and
-                it must see the same batch each time: draw the batch outside it. What it assigns to
-                Keras variables (seeds, statistics, metrics) takes effect once.
+            loss_fn: A function without arguments that returns a scalar. `AdaSGD` calls it more than
+                once, so draw the batch outside it. What it assigns to Keras variables, such as
+                seeds, statistics and metrics, takes effect once.
             variables: The `keras.Variable`s to change, or `tf.Variable`s on TensorFlow.
-            has_aux: `loss_fn` returns a pair: the loss, and any nest of tensors, such as the
-                predictions. This method then returns that pair. Defaults to False.
+            has_aux: Whether `loss_fn` returns a pair of the loss and any nest of tensors, such as
+                the predictions. This method then returns that pair. Defaults to False.
         """
         return minimize(self, loss_fn, variables, has_aux=has_aux)
 
     @property
     def estimates(self) -> Estimates:
-        """The current estimates and counters, read back to the host."""
+        """The current estimates and counters, as a named tuple of Python numbers."""
         return self._status.estimates(**(self._estimated() if self._status.has_stepped() else {}))
 
     @property
     def learning_rate(self) -> keras.Variable:
-        """The step size that the next step takes. Before a first step it is only a guess."""
+        """The rate of the next step. Before a run's first step, it is a guess or an old rate.
+
+        Under `AdaAdam` and `AdaSOAP` it is the rate of a typical kernel, and each tensor takes a
+        multiple of it. You can assign to it.
+        """
         return super().learning_rate
 
     @learning_rate.setter
@@ -121,7 +125,7 @@ class AdaptiveOptimizer(RestorableOptimizer):
         self.learning_rate.assign(value)
 
     def _noticeable(self, rate: float) -> Any:
-        """A rate of the user's that only rounds to the present one must count as written too."""
+        """Nudge a rate that rounds to the current one, so that the step sees it was written."""
         with backend.outside_graph():
             if keras_private.open_scope() or keras_private.stored_value(self.learning_rate) is None:
                 return rate
@@ -138,7 +142,7 @@ class AdaptiveOptimizer(RestorableOptimizer):
         if not grads:
             return
         variables = arguments.variables_for(grads, trainable_variables, self)
-        if not backend.in_several_processes():  # Those have averaged their gradients.
+        if not backend.in_several_processes():  # DDP has already averaged the gradients.
             backend.check_distribution()
         self.build(variables)
         with backend.without_gradients():
@@ -150,7 +154,7 @@ class AdaptiveOptimizer(RestorableOptimizer):
     ) -> Any:
         if backend.NAME != "tensorflow":
             return super().stateless_apply(optimizer_variables, grads, trainable_variables)
-        # Keras refuses it there. We lend the values to the variables for the length of the step.
+        # Keras refuses this on TensorFlow, so we swap the values into the variables for one step.
         weights = keras_private.built_variables(self)
         given = len(trainable_variables), len(optimizer_variables)
         if not self.built or given != (len(weights), len(self.variables)):
@@ -193,7 +197,7 @@ class AdaptiveOptimizer(RestorableOptimizer):
         }
 
     def __str__(self) -> str:
-        # All that tf_keras shows of an optimizer that it does not know is this text.
+        # When tf_keras rejects an unknown optimizer, this text is all that its message shows.
         if "tf_keras" not in sys.modules:
             return super().__str__()
         return (
@@ -203,7 +207,7 @@ class AdaptiveOptimizer(RestorableOptimizer):
 
 
 def ours(optimizer: object) -> AdaptiveOptimizer | None:
-    """The optimizer if it is one of ours, or else ours inside a `LossScaleOptimizer`."""
+    """Return our optimizer, unwrapped from any `LossScaleOptimizer`, or None for another."""
     if isinstance(optimizer, keras.optimizers.LossScaleOptimizer):
         optimizer = optimizer.inner_optimizer
     return optimizer if isinstance(optimizer, AdaptiveOptimizer) else None
@@ -224,7 +228,7 @@ def step_on_loss(
     agreement: Callable[[Any], Tensor | None] = lambda outputs: None,
     **options: Any,
 ) -> tuple[BatchLoss, dict[str, Tensor]]:
-    """Evaluate a `BatchLoss` at the loss scale of ours or of its wrapper, and step on it.
+    """Evaluate the loss and its gradients with any loss scaling, and take one step.
 
     `agreement` gives this replica's part of `Batch.agreement`, from the function's outputs.
     """

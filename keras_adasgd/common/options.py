@@ -27,7 +27,7 @@ def decays(optimizer: keras.Optimizer, variables: Sequence[Variable]) -> list[fl
 def clipped(
     optimizer: keras.Optimizer, gradients: vectors.Vector, squared_norm: Tensor
 ) -> vectors.Vector:
-    """The gradients after `clipnorm`, `global_clipnorm` or `clipvalue`. Without any, that list."""
+    """Apply `clipnorm`, `global_clipnorm` or `clipvalue`. Without any, return the same list."""
     dtype = vectors.dtype_of(squared_norm)
 
     def shortened(part: vectors.Part, squared: Tensor, limit: float) -> vectors.Part:

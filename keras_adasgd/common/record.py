@@ -35,7 +35,7 @@ class Record(Generic[Fields]):
 
     Args:
         initial: The first values, as Python numbers. Their types decide where each is kept.
-        dtype: That of the real numbers.
+        dtype: The dtype of the real numbers.
         cells: Each field's place in its vector. By default they follow each other.
     """
 

@@ -20,14 +20,14 @@ class State(NamedTuple):
     restart: Tensor = True  # The next usable batch starts the estimates anew.
     local: Tensor = False  # The last step was in the local phase.
     pooled: Tensor = 0  # The batches whose gradients are accumulated for the next update.
-    rivalled: Tensor = False  # The model holds another optimizer, as the two players of a GAN do.
+    is_game: Tensor = False  # The model holds another optimizer, as the two players of a GAN do.
     first_epoch: Tensor = 0  # The epoch at which the run began.
     in_epoch: Tensor = False  # `fit` is between the start and the end of an epoch.
 
 
 @dataclass(frozen=True)
 class Plan:
-    """The user's settings. `total_steps` overrules what `fit` says.
+    """The user's settings for a run. `total_steps` overrules what `fit` says.
 
     Attributes:
         warms_up: The rule begins each run with a warm-up.
@@ -63,7 +63,8 @@ class Plan:
     def _needs_restart(self, state: State) -> Tensor:
         """Whether the run after this one starts its estimates anew.
 
-        A local phase leaves tiny steps. A run that was cut short is followed by a warm-up.
+        It must after a local phase, which leaves tiny steps. A rule with a warm-up also restarts
+        after a run that was cut short.
         """
         return state.local | (state.position < state.length) if self.warms_up else state.local
 

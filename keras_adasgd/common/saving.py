@@ -13,7 +13,7 @@ from keras_adasgd.common import keras_private
 
 
 class RestorableOptimizer(keras.optimizers.Optimizer):
-    """Keeps two things that Keras drops.
+    """Preserves two things that Keras's base optimizer loses.
 
     State that is loaded before the first step waits for `build`, so that `compile` and then
     `load_weights` resumes a run. The exclusions from weight decay are part of the config.
@@ -30,19 +30,20 @@ class RestorableOptimizer(keras.optimizers.Optimizer):
         raise NotImplementedError
 
     def _add_later_state(self, variables: Sequence[Variable]) -> None:
-        """Make those that follow the base optimizer's own slots."""
+        """Make the variables that come after the base optimizer's own slots."""
 
     def _migrated(self, saved: list[np.ndarray], first: int, later: int) -> list[np.ndarray]:
-        """Saved values that do not fit, in today's format if they are of an earlier one.
+        """Convert saved values from an earlier format to the current one.
 
-        Today Keras's own slots begin at position `first`, and the later state at `later`. It may
-        make variables for optional state that the file holds.
+        In the current format, Keras's own slots begin at position `first`, and the later state at
+        `later`. This method may make variables for optional state that the file holds.
         """
         return saved
 
     def build(self, variables: Sequence[Variable]) -> None:
         variables = list(variables)
-        # Loading and `LossScaleOptimizer` call it without asking, for `.h5` files on no variables.
+        # Loading and `LossScaleOptimizer` call this even if it is built. Loading a `.h5` file calls
+        # it with no variables.
         if self.built or not variables:
             return
         self._early_count = len(self.variables)

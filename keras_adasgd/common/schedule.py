@@ -35,7 +35,7 @@ class Shape:
         return backend.where(share > 0, backend.minimum(share, 1), 0)
 
     def _first_peak(self, steps: np.ndarray) -> int:
-        """A formula may rise again long after the run that it was written for."""
+        """Return its index in `steps`. A formula may rise again long after its intended run."""
         place, highest = 0, 0.0
         for index, step in enumerate(steps):
             if (rate := self._on_host(step)) > highest:

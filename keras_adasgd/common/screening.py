@@ -10,18 +10,18 @@ from typing import NamedTuple
 from keras_adasgd import backend
 from keras_adasgd.backend import Tensor, where
 
-# An outlier exceeds a peak by this factor; by more while a peak rests on few batches.
+# An outlier exceeds a peak by the first factor, or by the second during the first batches.
 OUTLIER_FACTOR, EARLY_OUTLIER_FACTOR, EARLY_BATCHES = 30.0, 1000.0, 10
-# What comes again is a rare class, not a fault. So an outlier up to this factor raises the peak.
+# An outlier that comes again is probably a rare class, so one up to this factor raises the peak.
 RECURRENCE_FACTOR = 1e4
-# So slowly that a class that comes once in three thousand batches keeps its own peak alive.
+# The peaks decay so slowly that a class that comes once in three thousand batches is remembered.
 PEAK_DECAY = 0.999
-# Outliers in a row are what the data is like now once they number half the batches before them,
-# within these limits. At the start of a run, where other data is to be expected, the least will do.
+# A series of outliers counts as a change of scale once it is half as long as all training before
+# it, within these limits. At the start of a run, other data is likely, so the lower limit applies.
 LEAST_PATIENCE, MOST_PATIENCE = 3, 50
-# The batches that the loss's level at the start, and its level now, are taken from.
+# The initial level of the loss and its current level are means over this many batches.
 FIRST_BATCHES, LEVEL_BATCHES = 20, 100
-# In the level now, a loss counts as at most so many times the first level above it.
+# For the current level, a loss is capped at this many times the initial level above that level.
 SPIKE = 10.0
 # The weight that an earlier batch keeps in the sums of `Batch.agreement`.
 AGREEMENT_DECAY = 0.98
@@ -43,8 +43,8 @@ class State(NamedTuple):
     level_batches: Tensor = 0
     agreeing: Tensor = 0.0  # The two sums of `Batch.agreement`.
     pairs: Tensor = 0.0
-    gave_in: Tensor = False  # Within a run, outliers have outlasted the patience.
-    pending_gradient: Tensor = 0.0  # The peaks of the present series of outliers, if it is wary.
+    scale_changed: Tensor = False  # Outliers in the middle of a run were taken for a new scale.
+    pending_gradient: Tensor = 0.0  # The peaks of the current series of outliers, if `wary`.
     pending_jump: Tensor = 0.0
 
 
@@ -71,9 +71,9 @@ class Verdict(NamedTuple):
 
 @backend.traced_if_eager
 def screen(state: State, signals: Signals, *, wary: bool = False) -> tuple[State, Verdict]:
-    """If it is `wary`, a series of outliers raises the peaks only once it has ended.
+    """Judge one batch. With `wary`, a series of outliers raises the peaks only after its end.
 
-    That is for a step that grows with the gradient, where one outlier can undo the whole run.
+    AdaSGD needs that, because its step grows with the gradient and one outlier can ruin the run.
     """
     gradient = backend.sqrt(signals.squared_gradient_norm)
     statistics = backend.sqrt(signals.squared_statistics_change)
@@ -126,7 +126,7 @@ def screen(state: State, signals: Signals, *, wary: bool = False) -> tuple[State
             last_loss=where(usable, signals.loss, state.last_loss),
             batches=where(usable, batches + 1, batches),
             outliers_in_a_row=where(usable, 0, in_a_row),
-            gave_in=state.gave_in | (usable & huge & ~signals.starts_run),
+            scale_changed=state.scale_changed | (usable & huge & ~signals.starts_run),
         ),
         Verdict(
             usable,

@@ -27,7 +27,7 @@ from keras_adasgd.common.estimates import Estimates
 from keras_adasgd.common.record import Record
 
 Scaler: TypeAlias = keras.optimizers.LossScaleOptimizer | None
-# The warnings that only one optimizer has, as `diagnosis.findings` gives the others.
+# Yields the warnings that are special to one optimizer, in the form of `diagnosis.findings`.
 Findings = Callable[[counters.State], Iterable[tuple[str, str]]]
 
 
@@ -35,7 +35,7 @@ class Before(NamedTuple):
     """What is known of a step before the rule has seen it.
 
     Attributes:
-        batches: Keras's count of them.
+        batches: Keras's count of the batches so far.
         shapes: The user's schedule at this step and the next, as shares of its peak, or nothing.
         restart: The next usable batch starts the estimates anew.
     """
@@ -69,7 +69,10 @@ class Progress(NamedTuple):
 
 
 class Status:
-    """Its first two records exist before `build`, since `fit` writes to them before any step."""
+    """Keeps that state.
+
+    The first two records exist before `build`, because `fit` writes to them before any step.
+    """
 
     def __init__(self, optimizer: keras.Optimizer, settings: Settings, findings: Findings) -> None:
         self.optimizer, self.settings, self._findings = optimizer, settings, findings
@@ -90,7 +93,7 @@ class Status:
     # Within a step.
 
     def inputs(self, batch: Batch, squared_norm: Tensor) -> list[Tensor]:
-        """What `screen` needs, as they are or fetched. The norm is that before clipping."""
+        """Return the tensors that `screen` needs. `squared_norm` is taken before clipping."""
         records = self.run, self.counters, self._screening, self._written
         variables = self.optimizer.learning_rate, keras_private.batch_counter(self.optimizer)
         rate, batches = map(backend.snapshot, variables)
@@ -109,7 +112,7 @@ class Status:
         rate, batches, loss, squared_norm, statistics_change, *others = inputs
         weightless, agreement, *shapes = others
         empty = squared_norm == 0
-        if has_momentum:  # Once there is some, it moves on without a gradient.
+        if has_momentum:  # After the first step, momentum moves the weights without a gradient.
             empty = empty & progress.restart
         if weightless is not None:
             empty = empty | weightless
@@ -127,7 +130,7 @@ class Status:
         return Before(progress, counts, moment, batches, (*shapes,), loss, verdict, restart, local)
 
     def step_size(self, before: Before, own: Tensor) -> tuple[Tensor, written_rate.State]:
-        """The one to take when the rule asks for `own`, and the state to `publish` after it.
+        """Turn the rule's `own` step size into the one to take, and the state to `publish`.
 
         The user's schedule, a written rate and the bounds all apply.
         """
@@ -174,8 +177,8 @@ class Status:
 
     # On the host, between steps.
 
-    def begin_fit(self, *, rivalled: bool) -> None:
-        self.run.write_on_host(self.run.read_on_host()._replace(rivalled=rivalled))
+    def begin_fit(self, *, is_game: bool) -> None:
+        self.run.write_on_host(self.run.read_on_host()._replace(is_game=is_game))
         self._used_before_fit = self.counters.read_on_host().used
 
     def enter_run(self, initial_epoch: int) -> int:
@@ -207,7 +210,7 @@ class Status:
                 self._last_weight = self._smallest_weight()
 
     def _smallest_weight(self) -> bytes:
-        """It stands for all, to tell whether they were replaced."""
+        """Return the smallest weight tensor, as a cheap way to notice that all were replaced."""
         weights = keras_private.built_variables(self.optimizer)
         return bytes(min(weights, key=lambda w: math.prod(w.shape) or math.inf).numpy().tobytes())
 
@@ -225,7 +228,7 @@ class Status:
 
     @contextlib.contextmanager
     def keeping_its_place_in_fit(self) -> Iterator[None]:
-        """For loading. A file does not say whether this optimizer is within an epoch now."""
+        """Preserve `in_epoch` while a file is loaded, since it describes the current `fit`."""
         in_epoch, self._last_weight = self.run.read_on_host().in_epoch, None
         yield
         self.run.write_on_host(self.run.read_on_host()._replace(in_epoch=in_epoch))
@@ -265,7 +268,7 @@ class Status:
         return self.optimizer.built and self.counters.read_on_host().used > 0
 
     def report(self, outside: diagnosis.Outside = diagnosis.Outside()) -> None:  # noqa: B008
-        """Warn of whatever has gone wrong and has not been told yet."""
+        """Give each warning that applies and has not been given yet."""
         if not self.optimizer.built:
             return
         for kind, message in self._all_findings(outside):

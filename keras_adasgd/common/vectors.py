@@ -81,7 +81,7 @@ def blended(old: Tensor, part: Part, weight: Tensor) -> Tensor:
 
 
 def blended_square(old: Tensor, part: Part, weight: Tensor) -> Tensor:
-    """The same for the square of `part`."""
+    """Like `blended`, for the square of `part`."""
 
     def weighted_square(values: Tensor) -> Tensor:
         # Not weight × g², for which XLA would store the g² of the gradient's norm.

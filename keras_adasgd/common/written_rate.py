@@ -20,9 +20,9 @@ class State(NamedTuple):
     published: Tensor = 0.0  # What the optimizer itself last wrote to `learning_rate`.
     ceiling: Tensor = 0.0  # The written rate that steps do not exceed, or 0 if there is none.
     held: Tensor = 0.0  # 1 while a written rate holds for the rest of the epoch.
-    highest: Tensor = 0.0  # Of the steps that no written rate has set. For the warnings.
-    total: Tensor = 0.0  # The sum of all step sizes, likewise.
-    steps: Tensor = 0.0  # The steps in that sum. A file of an earlier format has made more.
+    highest: Tensor = 0.0  # The largest step size that the user did not set, for the warnings.
+    total: Tensor = 0.0  # The sum of all step sizes, for the warnings.
+    steps: Tensor = 0.0  # The steps in that sum. An older file has taken more than it counts.
 
 
 class Moment(NamedTuple):
@@ -51,10 +51,11 @@ def was_written(state: State, rate: Tensor) -> Tensor:
 def advance(moment: Moment, own: Tensor) -> tuple[State, Tensor]:
     """The state after a step for which the rule asks for `own`, and the size that it takes."""
     state, rate, written = moment.state, moment.rate, moment.is_written
-    # A ratio to the tiny steps of a local phase must not blow up the next run.
+    # A multiplier that was relative to a local phase's tiny steps must not blow up the next run.
     unbounded = moment.restart & (state.ceiling == 0)
     multiplier = where(unbounded, backend.minimum(state.multiplier, 1), state.multiplier)
-    # Nor must a rate of that phase pin the next run. Steps only fall there, and need no ceiling.
+    # A tiny rate from that phase must not cap the next run either. Steps only fall during that
+    # phase, so they need no new ceiling.
     earlier = where(state.ceiling > 0, backend.maximum(state.ceiling, rate), 0)
     state = state._replace(
         multiplier=where(written & (own > 0), backend.minimum(rate / own, CEILING), multiplier),
@@ -65,7 +66,7 @@ def advance(moment: Moment, own: Tensor) -> tuple[State, Tensor]:
 
 
 def step_size(state: State, rate: Tensor, own: Tensor) -> Tensor:
-    """That of a step with no new written rate, `learning_rate` being `rate`."""
+    """Return the step size if no new rate was written. `rate` is the current `learning_rate`."""
     scaled = state.multiplier * own
     scaled = where(state.ceiling > 0, backend.minimum(scaled, state.ceiling), scaled)
     return where(state.held > 0, rate, scaled)
@@ -75,7 +76,7 @@ def step_size(state: State, rate: Tensor, own: Tensor) -> Tensor:
 
 
 def scaled(state: State, factor: float) -> State:
-    """The state in which all later steps are so many times as long."""
+    """Return the state in which all later steps are `factor` times as long."""
     return state._replace(
         multiplier=min(factor * state.multiplier, CEILING), ceiling=factor * state.ceiling
     )

@@ -1,7 +1,8 @@
-"""Whether a model's answers follow its targets, as those of a collapsed model do not.
+"""Measures whether a model's predictions follow its targets. A collapsed model's do not.
 
-Of two neighbours in a batch with different targets, the answers agree if they differ in the same
-direction. Unlike the spread of the answers, that is not fooled by dropout.
+Take two neighbouring examples with different targets. Their predictions agree if they differ in the
+same direction as the targets do. Unlike the spread of the predictions, this measure is not fooled
+by dropout.
 """
 
 from typing import Any
@@ -12,18 +13,18 @@ from keras import ops
 from keras_adasgd import backend
 from keras_adasgd.backend import Tensor
 
-# So many examples of a batch are looked at.
+# Only this many examples of each batch are used.
 EXAMPLES = 32
-# Two answers that differ by less than this share are the same.
+# Two predictions that differ by less than this share count as equal.
 SAME = 1e-4
 # Two targets within this share are too close to tell apart, as in sorted rows or a time series.
 CLOSE = 0.1
 
 
 def counted(loss: Any, y: Any, y_pred: Any) -> Tensor | None:
-    """The pairs that agree less those that disagree, and all pairs, as a vector.
+    """Return a vector of two counts: agreeing minus disagreeing pairs, and all pairs.
 
-    It is None unless there is one output, and a loss of Keras's own says what that means.
+    The result is None unless the model has one output and one of Keras's own losses.
     """
     is_stock = isinstance(loss, str) or getattr(loss, "__module__", "").startswith("keras.")
     if not (is_stock and _is_plain(y) and _is_plain(y_pred)):
@@ -71,7 +72,7 @@ def _first(tensor: Tensor) -> Tensor:
 
 
 def _line_up(y: Tensor, y_pred: Tensor, is_sparse: bool) -> bool:
-    """Keras's losses broadcast, or take other shapes altogether."""
+    """Whether the shapes match. Keras's losses also broadcast, or take other shapes."""
     if len(y.shape) != len(y_pred.shape) or y_pred.shape[-1] is None:
         return False
     last = 1 if is_sparse else y_pred.shape[-1]

@@ -16,12 +16,12 @@ from keras_adasgd.fit.mixin import AdaSGDMixin
 
 
 class Averages(keras.callbacks.Callback):
-    """It must follow `RunLength`, which decides whether a new run begins.
+    """Swaps the average in and out. It must follow `RunLength`, which begins any new run.
 
     Args:
         theirs: The user's callbacks.
-        epochs: Those that this call of `fit` is to run.
-        steps: Per epoch, as given to `fit`.
+        epochs: The number of epochs that this call of `fit` will run.
+        steps: `steps_per_epoch`, as given to `fit`.
     """
 
     def __init__(
@@ -48,7 +48,8 @@ class Averages(keras.callbacks.Callback):
             model.train_function = None
 
     def on_epoch_begin(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
-        # Backwards, for a weight that two optimizers share. A new run starts from what was shown.
+        # Undo the swaps in reverse order, since two optimizers may share a weight. A new run starts
+        # from the average that was shown.
         for optimizer, status in reversed(self._optimizers.items()):
             if not status.run.read_on_host().restart:
                 self._build(optimizer)
@@ -72,7 +73,7 @@ class Averages(keras.callbacks.Callback):
             yield
 
     def _build(self, optimizer: AdaAdam) -> None:
-        """State that was loaded waits for the first step, which must not begin at the average."""
+        """Build early, so that loaded training weights replace the average before any step."""
         model = self.model
         has_stock_step = type(model).train_step in (keras.Model.train_step, AdaSGDMixin.train_step)
         if not optimizer.built and optimizer is ours(model.optimizer) and has_stock_step:

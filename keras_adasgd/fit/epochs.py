@@ -1,4 +1,4 @@
-"""Foresees the length of a run from the epochs so far."""
+"""Predicts the length of a run from the epochs so far."""
 
 LONGEST = 2**31 - 1
 
@@ -6,9 +6,9 @@ LONGEST = 2**31 - 1
 class Epochs:
     """The steps in each epoch of one call of `fit`.
 
-    What was counted beats what was announced: the data may have no known length or run out within
-    an epoch, and a `train_step` of the user's own may step several times. Later epochs are taken
-    to repeat the counted ones.
+    Counted steps take precedence over the number that `fit` announced. The data may have no known
+    length or run out within an epoch, and a user's `train_step` may step several times. Later
+    epochs are assumed to repeat the counted ones.
 
     Args:
         before: The epochs of the run that precede this call.

@@ -38,7 +38,7 @@ def _fit(stock: Method, model: keras.Model, *args: Any, **kwargs: Any) -> Any:
     # The parts of a `MultiOptimizer` share one loss, and take Keras's own training step.
     has_own_step = type(model).train_step is not keras.Model.train_step
     for status in statuses:
-        status.begin_fit(rivalled=has_own_step and len(statuses) > 1)
+        status.begin_fit(is_game=has_own_step and len(statuses) > 1)
     added: list[keras.callbacks.Callback] = [
         RunLength(status, name, given["epochs"], given["steps_per_epoch"])
         for status, name in statuses.items()
@@ -67,7 +67,7 @@ def _listed(callbacks: Any) -> list[Any]:
 
 @contextlib.contextmanager
 def _rearranged(callbacks: Any, arranged: list[Any], model: keras.Model) -> Iterator[Any]:
-    """What to give `fit`. A `CallbackList` of the user's is changed only for the time being."""
+    """Yield the callbacks to give `fit`. A user's `CallbackList` is restored afterwards."""
     if not isinstance(callbacks, keras.callbacks.CallbackList):
         yield arranged
         return

@@ -50,7 +50,7 @@ class IntervalLoss:
         self._seen, self._batches_seen = sums, batches
 
     def pop(self) -> float:
-        """The mean since the last call. NaN without a loss, or if far larger ones drowned it."""
+        """Return the mean since the last call, or NaN if there is none or rounding hides it."""
         total, weight, error = self._total, self._weight, self._error
         self._total = self._weight = self._error = 0.0
         if weight == 0 or error > TOLERANCE * abs(total):

@@ -9,7 +9,7 @@ from keras_adasgd.common.optimizer import minimize, ours
 
 
 def install() -> None:
-    """Around any other optimizer, the wrapper still has none of them."""
+    """Add them as properties that exist only if the wrapper holds one of our optimizers."""
     wrapper_class = keras.optimizers.LossScaleOptimizer
     wrapper_class.minimize = property(lambda self: functools.partial(minimize, _checked(self)))
     wrapper_class.estimates = property(lambda self: _checked(self).inner_optimizer.estimates)

@@ -18,7 +18,7 @@ STEP_LOGS = ("learning_rate", "rejection_rate")
 
 
 def takes_our_step(model: keras.Model) -> bool:
-    """Whether the model is to take our step. Keras's own hands `apply` the gradients alone."""
+    """Whether to replace Keras's training step, which gives the optimizer only gradients."""
     optimizer = getattr(model, "optimizer", None)
     return needs_trials(optimizer) or (bool(ours(optimizer)) and not backend.in_several_processes())
 
@@ -26,8 +26,9 @@ def takes_our_step(model: keras.Model) -> bool:
 class AdaSGDMixin:
     """Gives a `keras.Model` the training step that this package's optimizers need.
 
-    Stock models borrow this step as soon as they are compiled with one of them, so the mixin is
-    only for saying so explicitly. With any other optimizer it changes nothing.
+    You do not need this mixin, because every model gets that step when it is compiled with one of
+    our optimizers. It only makes the dependence explicit. With any other optimizer it changes
+    nothing.
 
     ```python
     class Classifier(AdaSGDMixin, keras.Model): ...
@@ -71,7 +72,7 @@ def _step(model: keras.Model, data: Any) -> dict[str, Tensor]:
         return loss, y_pred
 
     if not model.optimizer.built:
-        # A layer that is yet to be built may start from the data, which keeps the trace in use.
+        # An unbuilt layer may initialize itself from the data, and then the trace must be run.
         layers_built = all(layer.built for layer in keras_private.all_layers(model))
         if model.trainable_weights or not layers_built:
             logs = _build(model, forward, size, (x, y, sample_weight))
@@ -112,7 +113,7 @@ def _build(
 ) -> dict[str, Tensor]:
     """Make all variables, since a gradient can only be asked for afterwards."""
     x, y, sample_weight = batch
-    # A scope forbids some ways of making them, and a trace that is thrown away needs none.
+    # A scope forbids some ways of making variables. A trace that is discarded needs no scope.
     with effects.RecordingScope() if backend.is_eager(size) else contextlib.nullcontext():
         logs = model.compute_metrics(x, y, forward()[1], sample_weight)
     with backend.outside_graph():
@@ -121,7 +122,7 @@ def _build(
 
 
 def _other_dtypes(model: keras.Model, known: set[str]) -> set[str]:
-    """Those in which layers with weights compute. A container's says nothing about its layers'."""
+    """Return the other dtypes in which layers with weights compute. Containers do not count."""
     return {
         layer.compute_dtype
         for layer in keras_private.all_layers(model)

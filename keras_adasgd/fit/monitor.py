@@ -13,13 +13,13 @@ from keras_adasgd.fit.interval_loss import IntervalLoss, Sums
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Left to itself, it makes about so many records of a run. A long one may stop early.
+# By default a run gets about RECORDS records. The interval is capped, as a long run may stop early.
 RECORDS, LONGEST_INTERVAL, UNKNOWN_INTERVAL = 100, 100, 10
 _ESTIMATES = ("learning_rate", "curvature", "variance", "squared_gradient_norm", "local_phase")
 
 
 class Monitor(keras.callbacks.Callback):
-    """Records the loss, the step size, the estimates and the rejections during `fit`.
+    """A callback that records the loss, the learning rate and the estimates during `fit`.
 
     ```python
     monitor = Monitor()
@@ -28,17 +28,18 @@ class Monitor(keras.callbacks.Callback):
     ```
 
     Args:
-        every: The number of steps between two records. The last step of a `fit` is recorded too.
-            With `steps_per_execution`, a record waits for the end of its execution.
-            Defaults to None: a hundredth of the run, but 100 at most, or 10 if its length is
+        every: The number of steps between two records. The last step of a `fit` is also recorded.
+            With `steps_per_execution`, a record waits for the end of its execution. Defaults to
+            None, which is a hundredth of the run but at most 100, or 10 if the length of the run is
             unknown.
 
     Attributes:
-        history: Lists with one entry for each record, which a later `fit` continues. `step` counts
-            the batches. `loss`, `rejection_rate` and `skip_rate` are means over the steps since
-            the record before. `learning_rate`, `curvature`, `variance`, `squared_gradient_norm`
-            and `local_phase` are those of `optimizer.estimates`.
-        validation: The lists `step` and `loss`, with an entry for each epoch that was validated.
+        history: A dict of lists with one entry for each record, which `pandas.DataFrame` accepts.
+            `step` counts all batches. `loss`, `rejection_rate` and `skip_rate` are means over the
+            steps since the previous record, whereas Keras logs means since the start of the epoch.
+            `learning_rate`, `curvature`, `variance`, `squared_gradient_norm` and `local_phase` come
+            from `optimizer.estimates`.
+        validation: A dict of the lists `step` and `loss`, with an entry for each validated epoch.
     """
 
     # Keras stops dispatching asynchronously for a callback with `on_train_batch_end`, but not for
@@ -61,6 +62,8 @@ class Monitor(keras.callbacks.Callback):
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """Draw the records, with the final decay shaded, and return the matplotlib figure.
+
+        This needs matplotlib, which is the `plot` extra.
 
         Args:
             path: A file to write, in the format that its ending names. Defaults to None, which

@@ -45,7 +45,7 @@ PANELS = (
 
 
 def plot(history: History, validation: History, path: str | os.PathLike[str] | None) -> Figure:
-    """One panel above the other, for all that the history has values of."""
+    """Draw one panel for each quantity that has values in the history."""
     panels = [p for p in PANELS if any(np.isfinite(history[key]).any() for key in p.curves)]
     if validation["loss"] and PANELS[0] not in panels:
         panels.insert(0, PANELS[0])

@@ -18,9 +18,9 @@ class RunLength(keras.callbacks.Callback):
     It has no per-batch method, which would turn off Keras's asynchronous dispatch.
 
     Args:
-        name: That under which the model holds the optimizer.
+        name: The name of the model's attribute that holds the optimizer.
         epochs: As given to `fit`, for a `CallbackList` that was made without its parameters.
-        steps: Per epoch, likewise.
+        steps: `steps_per_epoch` as given to `fit`, for the same case.
     """
 
     def __init__(self, status: Status, name: str, epochs: int, steps: int | None) -> None:
@@ -71,7 +71,7 @@ class RunLength(keras.callbacks.Callback):
 
 
 def statuses_of(model: keras.Model) -> dict[Status, str]:
-    """Ours among the model's attributes, where a GAN keeps two, and inside any wrapper there.
+    """Find our optimizers among the model's attributes, also inside wrappers and containers.
 
     Each comes with the attribute's name, and a number if that holds several.
     """

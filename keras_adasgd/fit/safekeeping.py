@@ -13,7 +13,7 @@ from keras_adasgd.common import keras_private
 
 
 class Safekeeping(keras.callbacks.Callback):
-    """It costs no memory: a step that runs takes the buffers over, and leaves these deleted."""
+    """Holds the values at an epoch's start. That costs no memory, as the first step frees them."""
 
     def __init__(self) -> None:
         super().__init__()
