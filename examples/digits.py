@@ -4,7 +4,7 @@ import keras
 from sklearn.datasets import load_digits
 from sklearn.model_selection import train_test_split
 
-from keras_adasgd import AdaSGD
+from keras_adasgd import AdaAdam
 
 
 def main() -> None:
@@ -15,13 +15,13 @@ def main() -> None:
     model = keras.Sequential(
         [keras.Input((64,)), keras.layers.Dense(64, "relu"), keras.layers.Dense(10, "softmax")]
     )
-    model.compile(optimizer=AdaSGD(), loss="sparse_categorical_crossentropy", metrics=["accuracy"])
+    model.compile(optimizer=AdaAdam(), loss="sparse_categorical_crossentropy", metrics=["accuracy"])
     history = model.fit(x, y, epochs=15, validation_data=(test_x, test_y), verbose=0).history
 
-    print("epoch  step size  rejected  test accuracy")
-    columns = (history[key] for key in ("learning_rate", "rejection_rate", "val_accuracy"))
-    for epoch, (step_size, rejected, accuracy) in enumerate(zip(*columns, strict=True), 1):
-        print(f"{epoch:5d}  {step_size:9.3f}  {rejected:8.1%}  {accuracy:13.1%}")
+    print("epoch  learning rate  test accuracy")
+    columns = history["learning_rate"], history["val_accuracy"]
+    for epoch, (rate, accuracy) in enumerate(zip(*columns, strict=True), 1):
+        print(f"{epoch:5d}  {rate:13.5f}  {accuracy:13.1%}")
 
 
 if __name__ == "__main__":

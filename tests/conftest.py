@@ -34,14 +34,24 @@ def float64():
 
 def pytest_addoption(parser):
     parser.addoption(
-        "--sample",
+        "--full",
         action="store_true",
-        help="run this backend's share of the cases, as tests/sampling.py deals them out",
+        help="run every test with every optimizer, and not only this backend's share of them",
     )
 
 
+def runs_all(config):
+    """A test that is asked for by name must run, whichever backend's share it is in."""
+    return config.getoption("--full") or any("::" in argument for argument in config.args)
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if not runs_all(config):
+        terminalreporter.write_line(f"This was {BACKEND}'s share of the tests. --full runs all.")
+
+
 def pytest_collection_modifyitems(config, items):
-    if config.getoption("--sample"):
+    if not runs_all(config):
         config.hook.pytest_deselected(items=[item for item in items if not is_sampled(item)])
         items[:] = filter(is_sampled, items)
 

@@ -1,6 +1,6 @@
 """The paper's Algorithm "SGD with adaptive step size control", line by line in NumPy.
 
-It shares no code with the package. Comments mark where docs/method.md departs from the print.
+It shares no code with the package. Comments mark where our method departs from the print.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""`--sample`: the share of the tests that CI has time for.
+"""The share of the tests that each backend runs without `--full`.
 
 Most of a test's time goes into compiling a step, once for each optimizer and backend. In the
 sample a case meets each optimizer on one backend. PyTorch compiles nothing, so in the largest

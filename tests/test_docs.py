@@ -1,5 +1,6 @@
 """The manual's Python blocks run, and its links and commands lead somewhere."""
 
+import importlib.util
 import re
 from pathlib import Path
 
@@ -8,8 +9,9 @@ import pytest
 from tests.support import BACKEND
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 JAX_MARK = "# Needs KERAS_BACKEND=jax."
+HUB_MARK = "# Needs KerasHub."
 
 
 def blocks(page, language):
@@ -17,10 +19,19 @@ def blocks(page, language):
 
 
 def runnable(page):
-    return [code for code in blocks(page, "python") if (JAX_MARK in code) == (BACKEND == "jax")]
+    """A block without a mark is written for TensorFlow, the default backend."""
+    return [
+        code
+        for code in blocks(page, "python")
+        if HUB_MARK not in code and ("jax" if JAX_MARK in code else "tensorflow") == BACKEND
+    ]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if runnable(page)], ids=lambda p: p.name)
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if runnable(page)], ids=name_of)
 def test_python_blocks_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
@@ -28,12 +39,36 @@ def test_python_blocks_run_in_order(page, tmp_path, monkeypatch):
         exec(compile(code, page.name, "exec"), namespace)
 
 
+@pytest.mark.skipif(not importlib.util.find_spec("keras_hub"), reason="needs the pretrained extra")
+@pytest.mark.parametrize(
+    "code",
+    [
+        pytest.param(code, id=f"{page.stem}-{number}")
+        for page in PAGES
+        for number, code in enumerate(blocks(page, "python"))
+        if HUB_MARK in code
+    ],
+)
+def test_scripts_with_pretrained_models_run(code):
+    exec(code, {"__name__": "__main__"})
+
+
+def test_troubleshooting_quotes_messages_that_exist():
+    source = "".join(path.read_text("utf-8") for path in ROOT.glob("keras_adasgd/**/*.py"))
+    source = re.sub(r'"\n +f?"', "", source)  # Joins a message's lines.
+    page = (ROOT / "docs/reference/troubleshooting.md").read_text("utf-8")
+    cells = re.findall(r'^\| (".*?) \|', page, re.M)
+    quotes = [quote for cell in cells for quote in re.findall(r'"(.*?)"', cell)]
+    of_keras = ["Could not locate class", "Could not interpret optimizer identifier"]
+    assert [quote for quote in quotes if quote not in source] == of_keras
+
+
 def anchors(page):
     headings = re.findall(r"^#+ (.*)$", page.read_text("utf-8"), re.M)
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_and_commands_lead_somewhere(page):
     for link in re.findall(r"\]\((?!https?:)([^) ]+)\)", page.read_text("utf-8")):
         path, _, anchor = link.partition("#")

@@ -1,4 +1,4 @@
-"""The whole of AdaAdam against a plain NumPy transcription of docs/adaadam.md."""
+"""The whole of AdaAdam against a plain NumPy transcription of docs/how-it-works/adaadam.md."""
 
 import keras
 import numpy as np

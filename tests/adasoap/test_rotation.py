@@ -47,7 +47,7 @@ class Stepper:
 
 
 def transcription(gradients, axes, period, length):
-    """docs/adasoap.md in NumPy, for one matrix. The mean stays in the weights' coordinates."""
+    """The manual's formulas in NumPy, for one matrix. The mean is kept unrotated."""
     shape = gradients[0].shape
     mean, square = np.zeros(shape), np.zeros(shape)
     factors, bases = [np.zeros((n, n)) for n in shape], [np.eye(n) for n in shape]

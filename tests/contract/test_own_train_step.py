@@ -1,4 +1,4 @@
-"""The ways in for models that train in their own way, as docs/own-train-step.md gives them."""
+"""The ways in for models that train in their own way, as docs/guides/own-loop.md gives them."""
 
 import keras
 import numpy as np

@@ -47,7 +47,7 @@ class Spy(callbacks.Callback):
 
 
 def mean_of(steps, length=np.inf):
-    """The formula of docs/averaging.md."""
+    """The formula of docs/how-it-works/adaadam.md."""
     mean = steps[0]
     for k, weights in enumerate(steps, 1):
         share = 20 / (min(k, length - k + 1) + 19)
