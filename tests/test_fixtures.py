@@ -1,7 +1,7 @@
 """Files that earlier releases saved open whole, and training goes on from them.
 
 Never change a fixture. For a new format, write new ones beside them, on the oldest supported Keras:
-`python -m tests.test_fixtures tests/fixtures/format3`.
+`python -m tests.test_fixtures tests/fixtures/format4`.
 """
 
 import json
@@ -18,6 +18,8 @@ from tests.contract.tools import assert_close, assert_identical, compiled, fit, 
 from tests.support import tensorflow_only
 
 FOLDER = Path(__file__).parent / "fixtures"
+CURRENT_FORMAT = "format3"
+SCHEDULE = keras.optimizers.schedules.CosineDecay(0.001, 40)
 WITH_SLOTS_OF_KERAS = {"use_ema": True, "ema_momentum": 0.5, "gradient_accumulation_steps": 3}
 CASES = {
     "adasgd": ("AdaSGD", {}),
@@ -26,6 +28,9 @@ CASES = {
     "adasoap": ("AdaSOAP", {"refresh_every": 5}),
     "adaadam_ema_groups": ("AdaAdam", WITH_SLOTS_OF_KERAS),
     "adasoap_ema_groups": ("AdaSOAP", WITH_SLOTS_OF_KERAS),
+    "adaadam_average_amsgrad": ("AdaAdam", {"average_weights": True, "amsgrad": True}),
+    "adaadam_schedule_undamped": ("AdaAdam", {"learning_rate": SCHEDULE, "damping": False}),
+    "adasoap_average": ("AdaSOAP", {"average_weights": True, "beta_1": 0.8}),
 }
 SAVED = [
     pytest.param(file.parent, file.stem, id=f"{file.parent.name}-{file.stem}")
@@ -59,7 +64,7 @@ def test_opens_whole_and_goes_on(folder, case):
     from_weights.load_weights(folder / f"{case}.weights.h5")
     from_weights.optimizer.build(from_weights.trainable_variables)
     model = keras.saving.load_model(folder / f"{case}.keras")
-    same_rule = CASES[case][0] == "AdaSGD"
+    same_rule = CASES[case][0] == "AdaSGD" or folder.name == CURRENT_FORMAT
     if not same_rule:
         del expected["estimates"]["curvature"]
     for loaded in (model, from_weights):
@@ -78,12 +83,23 @@ def test_opens_whole_and_goes_on(folder, case):
     assert 0.1 < np.linalg.norm(ours) / np.linalg.norm(theirs) < 3
 
 
-@pytest.mark.parametrize(("folder", "case"), [p for p in SAVED if "adasgd" not in p.id])
-def test_the_moments_bases_averages_and_accumulators_are_those_in_the_file(folder, case):
+def saved_state(folder, case):
     with h5py.File(folder / f"{case}.weights.h5") as file:
         stored = file["optimizer/vars"]
-        saved = [np.array(stored[str(position)]) for position in range(len(stored))]
-    model = keras.saving.load_model(folder / f"{case}.keras")
+        return [np.array(stored[str(position)]) for position in range(len(stored))]
+
+
+@pytest.mark.parametrize(("folder", "case"), [p for p in SAVED if CURRENT_FORMAT in p.id])
+def test_every_variable_is_the_one_in_the_file(folder, case):
+    optimizer = keras.saving.load_model(folder / f"{case}.keras").optimizer
+    assert_close(values(optimizer.variables), saved_state(folder, case), tolerance=0)
+
+
+@pytest.mark.parametrize(
+    ("folder", "case"), [p for p in SAVED if "adasgd" not in p.id and CURRENT_FORMAT not in p.id]
+)
+def test_the_moments_bases_averages_and_accumulators_are_those_in_the_file(folder, case):
+    saved, model = saved_state(folder, case), keras.saving.load_model(folder / f"{case}.keras")
     optimizer, weights = model.optimizer, len(model.trainable_variables)
     bases = sum("factor" in v.name or "basis" in v.name for v in optimizer.variables)
     first = 9 + 2 * weights + bases
