@@ -118,15 +118,22 @@ class TestHardProblems:
         assert alive >= 0.5
         assert max(abs(to_numpy(weight)).max() for weight in bench.weights) < 100
 
-    def test_a_rare_class_that_most_batches_lack(self, bench):
-        y = np.where(np.arange(512) < 5, 1, -1)[:, None]
-        loss, _ = bench.train(X, y, bench.LOGISTIC, 1000)
-        assert loss < 0.055  # That of predicting the base rate.
+    @pytest.mark.parametrize(
+        ("rows", "share"),
+        [(np.arange(5), 0.75), (np.argsort(X[:, 0])[-5:], 0.1)],
+        ids=["arbitrary rows", "separable rows"],
+    )
+    def test_a_rare_class_that_most_batches_lack_is_learned(self, bench, rows, share):
+        y, rate = np.full((512, 1), -1), 5 / 512
+        y[rows] = 1
+        constant_loss = -rate * np.log(rate) - (1 - rate) * np.log(1 - rate)
+        assert bench.train(X, y, bench.LOGISTIC, 1000)[0] < share * constant_loss
 
     def test_pure_noise_does_not_inflate_the_weights(self, bench):
+        """The largest starts at 0.9. Ten times the step size takes it to 3."""
         y = np.random.default_rng(1).normal(size=(512, 1))
         assert bench.train(X, y, bench.SQUARED, 400)[0] < y.var()
-        assert max(abs(to_numpy(weight)).max() for weight in bench.weights) < 3
+        assert max(abs(to_numpy(weight)).max() for weight in bench.weights) < 1.8
 
 
 def test_a_run_of_unknown_length_trains_well(bench):

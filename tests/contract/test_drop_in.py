@@ -1,4 +1,4 @@
-"""Scripts that were written for `Adam`: own steps, accumulation, wrappers, untrustworthy trials."""
+"""Scripts that were written for `Adam`: own steps, accumulation, wrappers and odd gradients."""
 
 import keras
 import numpy as np
@@ -147,4 +147,4 @@ def test_noise_and_gradients_that_are_not_the_losss_are_ordinary(cause):
     is_noise = cause == "noise"
     model = compiled(network(*[Noisy()] * is_noise), AdaAdam(), "mse" if is_noise else overstated)
     assert fit(model, X, Y, epochs=15)["loss"][-1] < 0.2
-    assert model.optimizer.estimates.rejected_steps == 0
+    assert model.optimizer.estimates.skipped_steps == 0
