@@ -27,7 +27,7 @@ def require_keras_hub() -> ModuleType:
     except ImportError as error:
         raise data.MissingRequirement(
             f"KerasHub cannot be used ({error}). It does not import on Keras 3.16. Install it: "
-            'pip install keras==3.15.1 keras-hub safetensors huggingface_hub "tokenizers<1"'
+            'pip install ".[pretrained]"'
         ) from error
     return keras_hub
 

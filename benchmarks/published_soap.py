@@ -44,7 +44,7 @@ def adam(model: keras.Model, rate: float) -> Callable[[], Any]:
 
 
 def test_loss(splits: data.Splits, make: Maker, rate: float, seed: int) -> float:
-    """That of an autoencoder 64-16-64."""
+    """Return the test loss of an autoencoder with the widths 64, 16 and 64."""
     keras.utils.set_random_seed(seed)
     widths = (64, "relu"), (16, None), (64, "relu"), (196, "sigmoid")
     model = keras.Sequential([keras.Input((196,)), *(keras.layers.Dense(*w) for w in widths)])

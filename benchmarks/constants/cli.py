@@ -28,14 +28,14 @@ WRITERS: dict[str, Callable[[], Any]] = {
         if not task.set_aside
     },
 }
-# Those that take seconds. `--jobs` chooses others.
+# The default jobs, which take seconds. `--jobs` chooses others.
 QUICK = """sorted_digits two_scalars radial_basis grid_world wgan_ring canvas rare_class
     quality:autoencoder quality:tabular quality:smooth_fit quality:noiseless quality:deep_plain
     2006 2007 2016 2027 2051 2053 2058 2059 2063 2069 2081 2091"""
 
 
 def losses(job: str, variations: Sequence[Setting], seed: int) -> list[float]:
-    """That of `Adam()`, and then those of the variations, which share one compilation."""
+    """Return the loss of `Adam()`, and then those of the variations, which compile only once."""
 
     def prepared(make: Callable[[Any, int | None], Any]) -> tuple[Callable[[Any], Any], Any]:
         keras.utils.set_random_seed(seed)

@@ -26,7 +26,7 @@ SWITCHES = (
 )
 DEFAULTS: Setting = {name: getattr(module, name) for name, module in CONSTANTS.items()}
 DEFAULTS |= dict.fromkeys(SWITCHES, 1.0)
-# Without the term for depth, every network counts as so deep.
+# Without the term for depth, every network is given this depth.
 USUAL_KERNELS = 3
 
 ABLATIONS: dict[str, Setting] = {
@@ -63,7 +63,7 @@ def sweep(names: list[str]) -> dict[str, Setting]:
 
 @contextlib.contextmanager
 def applied(values: Mapping[str, Any]) -> Iterator[None]:
-    """Within it the package uses these values, which may be traced."""
+    """Make the package use these values within the block. They may be traced."""
     measure, oversized = sizes.Sampler.sizes, damping.Damping.oversized
     cautious, weights, floored = step_size.cautious, step_size.moment_weights, sizes.floored
 

@@ -17,7 +17,7 @@ EVALUATION_BATCH = 500
 
 
 def as_script(task: Task) -> Fit:
-    """It has one epoch, since a task is judged at its end."""
+    """Turn a quality task into a script. It has one epoch, since a task is judged at its end."""
     train, validation, _ = task.load_data()
     model, loss = task.build_model(), task.make_loss()
     return Fit(model, loss, train, validation, 1, task.batch_size, task.steps)

@@ -86,7 +86,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _in_processes(backends: set[str], arguments: Sequence[str]) -> int:
-    """Keras fixes its backend on import."""
+    """Start a process for each backend, because Keras fixes its backend on import."""
     workers = [
         subprocess.Popen(
             [sys.executable, "-m", "benchmarks.everyday", *arguments, "--backend", backend],

@@ -24,8 +24,8 @@ class Contender:
 
     Attributes:
         name: Its name on the command line, and that of its files of results.
-        make: Builds it for a run of at most so many steps.
-        peer: It runs on random jobs only, and on these backends.
+        make: Builds the optimizer, given the most steps that the run can take.
+        peer: The backends on which a peer runs, and then only on random jobs. Empty for the others.
     """
 
     name: str

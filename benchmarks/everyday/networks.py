@@ -25,7 +25,7 @@ class Network:
     Attributes:
         kind: "dense", "convolution", "attention" or "residual".
         depth: The hidden layers, or with attention the blocks.
-        unit: The first kernel is so many times its usual size, and its inputs are divided by that.
+        unit: The factor by which the first kernel is enlarged, and its inputs are divided.
     """
 
     depth: int

@@ -54,7 +54,7 @@ def write(folder: Path) -> str:
 
 
 def figures(jobs: Sequence[Job], stored: dict[str, Results]) -> Figures:
-    """Of the jobs that count. Whatever rests on a missing run is left out."""
+    """Return the figures of the jobs that count. One that needs a missing run is left out."""
     found: Figures = {}
     for job in jobs:
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks.data import Split
 
-# A run is judged about so many times.
+# A run is validated about this many times.
 CHECKS = 10
 BACKENDS = "tensorflow", "jax", "torch"
 
@@ -19,7 +19,7 @@ BACKENDS = "tensorflow", "jax", "torch"
 class Script(Protocol):
     @property
     def steps(self) -> int:
-        """The most that it takes. Only a peer that needs a schedule is told."""
+        """The most steps that the script takes. Only a peer that needs a schedule is told."""
 
     def run(self, optimizer: keras.Optimizer) -> float:
         """Train, and return the lowest validation loss."""
@@ -54,7 +54,7 @@ class Fit:
 
     Attributes:
         steps_per_epoch: Cuts the passes over the data into shorter epochs.
-        patience: That of `EarlyStopping`, if the script has it.
+        patience: The patience of `EarlyStopping`, if the script has it.
         by_batch: Call `train_on_batch`, so that the optimizer does not learn the run's length.
     """
 

@@ -15,7 +15,7 @@ LATENT, BATCH, CRITIC_STEPS, PENALTY = 16, 64, 3, 10.0
 
 
 def adam_for_games() -> keras.Optimizer:
-    """With the settings that such scripts give it."""
+    """Return Adam with the settings that GAN scripts usually give it."""
     return keras.optimizers.Adam(2e-4, 0.5, 0.9)
 
 

@@ -13,7 +13,7 @@ import keras
 
 from benchmarks.gpu import contract, costs, device, models, sweep
 
-# The run ends after so many minutes, with the parts that it has finished.
+# The run ends after this many minutes, and reports the parts that it has finished.
 MINUTES = 7.5
 NOT_MEASURED = "Not measured."
 

@@ -25,7 +25,7 @@ Y = X[:, :4, 0].mean(1, keepdims=True) - X[:, 4:, 1].mean(1, keepdims=True)
 
 
 def _model(kind: type, dropout: float) -> keras.Model:
-    """Its products are large enough for tensor cores."""
+    """Return a model whose matrix products are large enough for tensor cores."""
     keras.utils.set_random_seed(0)
     stack = [layers.Conv1D(32, 3, activation="relu"), layers.BatchNormalization(momentum=0.9)]
     stack += [layers.Flatten(), layers.Dense(32, "tanh"), layers.Dropout(dropout), layers.Dense(1)]
@@ -63,7 +63,7 @@ def skips_a_bad_batch(model: keras.Model) -> None:
 
 
 def resumes(kind: type) -> None:
-    """From a file of the middle of a run, to the end of the unbroken one."""
+    """A run that resumes from a file of its middle must end like the unbroken one."""
     model = _model(kind, dropout=0)
     with tempfile.TemporaryDirectory() as folder:
         saving = keras.callbacks.ModelCheckpoint(

@@ -31,7 +31,7 @@ SMALL = Size(width=32, blocks=1, context=8, batch_size=4, steps=20)
 
 
 def transformer(size: Size) -> keras.Model:
-    """A causal one over bytes. At the full size it has 101 million weights."""
+    """A causal transformer over bytes. At the full size it has 101 million weights."""
     codes, heads = keras.Input((size.context,), dtype="int32"), max(size.width // 64, 1)
     x = _Positioned()(layers.Embedding(BYTES, size.width)(codes))
     for _ in range(size.blocks):

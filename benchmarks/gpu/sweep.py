@@ -12,7 +12,7 @@ from benchmarks.gpu import device, models
 from keras_adasgd import AdaAdam, TrainingWarning
 
 RATES = 1e-4, 3e-4, 1e-3
-# Adam's warm-up and cosine decay come in so many stages, so that all rates share a compilation.
+# Adam's rate changes only between epochs, so that all rates share one compilation.
 EPOCHS, WARM_UP_EPOCHS = 20, 2
 HELD_OUT_BATCHES = 8
 

@@ -33,13 +33,13 @@ OPTIMIZERS: dict[str, Callable[[Job, float | None], keras.Optimizer]] = {
 
 
 class Runs:
-    """Those of one optimizer. Only a run that is not stored yet is made."""
+    """The runs of one optimizer. A run is made only if it is not stored yet."""
 
     def __init__(self, folder: Path, optimizer: str) -> None:
         self._optimizer, self.results = optimizer, Results(folder, optimizer)
 
     def rate(self, job: Job) -> float | None:
-        """The peer's best, by its mean validation loss. Ours are given none."""
+        """Return the peer's best rate by mean validation loss, or None for our optimizers."""
         if self._optimizer != PEER:
             return None
 

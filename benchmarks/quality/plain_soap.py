@@ -14,7 +14,7 @@ LONGEST_SIDE = 1024
 
 
 class Slots(NamedTuple):
-    """One weight's. Only the mean square is kept in the bases, which are listed by axis."""
+    """The state of one weight. Only the mean square is rotated. The bases are listed by axis."""
 
     mean: jax.Array
     mean_square: jax.Array

@@ -34,7 +34,7 @@ class Score(NamedTuple):
 
 
 class Summary(NamedTuple):
-    """Of one optimizer's ratios on a group of tasks."""
+    """The summary of one optimizer's ratios on a group of tasks."""
 
     median: float
     worst: float

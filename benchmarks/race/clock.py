@@ -10,7 +10,7 @@ from benchmarks.quality.contenders import Contender
 from benchmarks.quality.runner import Step, Trainer
 from benchmarks.quality.tasks import Task
 
-# Steps are timed until a run ends, or they have taken so long. 40 are two cycles of AdaSOAP.
+# Steps are timed until the run ends or this time is up. 40 steps include two refreshes of AdaSOAP.
 SECONDS, FEWEST_STEPS = 20.0, 40
 
 
@@ -23,7 +23,7 @@ class Cost(NamedTuple):
 
 
 def costs(task: Task, rates: Mapping[Contender, float | None]) -> dict[str, Cost]:
-    """By name. The contenders step in turn, so that the machine's changing speed hits all alike."""
+    """Return each contender's cost. They step in turn, so that a drift in speed affects all."""
     runs = {c.name: Trainer(task, c.make).steps(0, rate) for c, rate in rates.items()}
     first = {name: _timed(run) for name, run in runs.items()}
     spent, done = dict.fromkeys(runs, 0.0), 0

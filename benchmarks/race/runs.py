@@ -72,7 +72,7 @@ def goal(task: Task, folder: Path) -> tuple[float, float]:
 
 
 def shortest(task: Task, contender: Contender, loss: float, folder: Path) -> Search:
-    """By bisection. Each length is a run of its own, with its own warm-up and decay."""
+    """Find it by bisection. Each length is a separate run, with its own warm-up and decay."""
     results, losses = Results(folder, contender.name), {}
 
     def suffices(steps: int) -> bool:

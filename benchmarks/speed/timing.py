@@ -17,7 +17,7 @@ def step_seconds(
     rounds: int,
     warm_up_seconds: float = WARM_UP_SECONDS,
 ) -> dict[str, float]:
-    """Median times from at least so many rounds and seconds, a round being one step of each.
+    """Return median times from at least `rounds` rounds and `seconds`. A round is a step of each.
 
     AdaSOAP's is the mean, since a median would leave out the refreshes.
     """

@@ -72,7 +72,7 @@ def _is_hidden(name: str) -> bool:
 
 
 def _pictures(folder: Path, shape: Shape) -> list[Picture]:
-    """Those in the subfolders of one split, by path."""
+    """Return the pictures in the subfolders of one split, by path."""
     classes = [path for path in _visible(folder) if path.is_dir()]
     found = []
     with tempfile.TemporaryDirectory() as root:

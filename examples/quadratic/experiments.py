@@ -14,7 +14,7 @@ GLOBAL = "AdaSGD, global phase only"
 CAUTIOUS = "Step μ/2"
 CONSTANT = "Step 1/2"
 RECORDS = 40
-# Without noise at the minimizer a run needs steps in proportion to L/μ: so many times that.
+# Without noise at the minimizer, a run takes this many times L/μ steps.
 INTERPOLATING_LENGTH = 30
 TWO_BY_TWO_LENGTH = 5
 
