@@ -41,6 +41,8 @@ theme:
   font: false
   features: [content.code.copy, navigation.footer, navigation.sections]
 
+extra_css: [site.css]
+
 markdown_extensions:
   - pymdownx.superfences
   - toc:
@@ -54,6 +56,7 @@ plugins:
         python:
           options:
             heading_level: 3
+            docstring_section_style: list
             show_root_heading: true
             show_root_full_path: false
             show_bases: false
