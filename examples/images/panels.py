@@ -46,9 +46,10 @@ def draw_panels(history: list[Record], title: str) -> Figure:
 
 
 def _draw(axes: Axes, panel: Panel, history: list[Record]) -> None:
-    epochs = [record["epoch"] for record in history]
+    moments = [moment for record in history for moment in [*record.get("samples", []), record]]
     for key, label in panel.curves.items():
-        values = [math.nan if record.get(key) is None else record[key] for record in history]
+        epochs = [moment["epoch"] for moment in moments if key in moment]
+        values = [math.nan if m[key] is None else m[key] for m in moments if key in m]
         axes.plot(epochs, values, marker="." if len(epochs) <= 30 else "", label=label)
     if panel.is_share:
         axes.yaxis.set_major_formatter(PercentFormatter(xmax=1))

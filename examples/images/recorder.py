@@ -5,32 +5,54 @@ import time
 
 import keras
 
-from examples.images.run_folder import RunFolder
+from examples.images.run_folder import Record, RunFolder
+
+STEPS_BETWEEN_SAMPLES = 25
 
 
 class Recorder(keras.callbacks.Callback):
-    """Saves Keras's logs, the step size, any estimates and a checkpoint after each epoch."""
+    """Saves Keras's logs, the step size, any estimates and a checkpoint after each epoch.
+
+    The step size and the estimates are also sampled within the epoch, so that a run of only a few
+    epochs still gives curves.
+    """
 
     def __init__(self, folder: RunFolder) -> None:
         super().__init__()
         self._folder = folder
         self._epoch_start = math.nan
+        self._steps = 0
+        self._samples: dict[int, Record] = {}
 
     def on_epoch_begin(self, epoch: int, logs: dict[str, float] | None = None) -> None:
         self._epoch_start = time.perf_counter()
+        self._samples = {}
+
+    def on_train_batch_end(self, batch: int, logs: dict[str, float] | None = None) -> None:
+        self._steps = batch + 1
+        if self._steps % STEPS_BETWEEN_SAMPLES == 0:
+            self._samples[self._steps] = self._optimizer_figures()
 
     def on_epoch_end(self, epoch: int, logs: dict[str, float] | None = None) -> None:
-        optimizer = self.model.optimizer
-        figures = {name.replace("val_", "test_"): value for name, value in (logs or {}).items()}
-        figures.setdefault("learning_rate", optimizer.learning_rate)
-        if hasattr(optimizer, "estimates"):
-            figures = optimizer.estimates._asdict() | figures
         record = {
             "epoch": epoch + 1,
             "seconds": round(time.perf_counter() - self._epoch_start, 2),
-            **{name: _for_json(value) for name, value in figures.items()},
+            **self._optimizer_figures(),
+            **{name.replace("val_", "test_"): _for_json(x) for name, x in (logs or {}).items()},
+            "samples": [
+                {"epoch": epoch + steps / self._steps, **figures}
+                for steps, figures in self._samples.items()
+                if steps < self._steps
+            ],
         }
         self._folder.save_epoch(self.model, record)
+
+    def _optimizer_figures(self) -> Record:
+        optimizer = self.model.optimizer
+        figures = {"learning_rate": optimizer.learning_rate}
+        if hasattr(optimizer, "estimates"):
+            figures |= optimizer.estimates._asdict()
+        return {name: _for_json(value) for name, value in figures.items()}
 
 
 def _for_json(value: float) -> float | None:

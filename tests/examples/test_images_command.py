@@ -56,6 +56,19 @@ def test_default_run_reports_and_records_the_estimates(tmp_path, capsys):
     assert output.endswith(f"Test accuracy after epoch 5: {history[-1]['test_accuracy']:.2%}\n")
 
 
+def test_step_size_is_also_drawn_between_the_ends_of_epochs(tmp_path, monkeypatch):
+    monkeypatch.setitem(PROBLEMS, "fmnist_mlp", replace(PROBLEMS["fmnist_mlp"], batch_size=2))
+    monkeypatch.setattr("examples.images.recorder.STEPS_BETWEEN_SAMPLES", 2)
+    main(["--epochs", "2", "--output", "run"])
+
+    history = history_in(tmp_path / "run")
+    assert [[sample["steps"] for sample in record["samples"]] for record in history] == [[2], [6]]
+    lines = {axes.get_title(): axes.lines[0] for axes in draw_panels(history, "A run").axes}
+    assert list(lines["Test accuracy"].get_xdata()) == [1, 2]
+    assert list(lines["Step size"].get_xdata()) == [0.5, 1, 1.5, 2]
+    assert lines["Step size"].get_ydata()[2] == history[1]["samples"][0]["learning_rate"]
+
+
 @pytest.mark.parametrize("optimizer", ["adam", "adasgd", "adaadam"])
 def test_resumed_run_continues_like_an_unbroken_one(optimizer, tmp_path, monkeypatch, capsys):
     flags = ["--optimizer", optimizer, "--epochs", "5", "--output"]
