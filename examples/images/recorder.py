@@ -28,10 +28,11 @@ class Recorder(keras.callbacks.Callback):
         self._epoch_start = time.perf_counter()
         self._samples = {}
 
-    def on_train_batch_end(self, batch: int, logs: dict[str, float] | None = None) -> None:
+    def on_train_batch_begin(self, batch: int, logs: dict[str, float] | None = None) -> None:
+        # With `on_train_batch_end`, Keras would stop dispatching its steps asynchronously.
         self._steps = batch + 1
-        if self._steps % STEPS_BETWEEN_SAMPLES == 0:
-            self._samples[self._steps] = self._optimizer_figures()
+        if batch and batch % STEPS_BETWEEN_SAMPLES == 0:
+            self._samples[batch] = self._optimizer_figures()
 
     def on_epoch_end(self, epoch: int, logs: dict[str, float] | None = None) -> None:
         record = {
@@ -42,7 +43,6 @@ class Recorder(keras.callbacks.Callback):
             "samples": [
                 {"epoch": epoch + steps / self._steps, **figures}
                 for steps, figures in self._samples.items()
-                if steps < self._steps
             ],
         }
         self._folder.save_epoch(self.model, record)
