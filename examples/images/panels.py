@@ -1,7 +1,7 @@
 """Draws a run's history."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from examples.images.run_folder import Record
 
 COLUMNS = 3
+BACKGROUND: dict[str, Any] = {"color": "0.6", "linewidth": 1, "zorder": 1}
 
 
 class Panel(NamedTuple):
@@ -21,7 +22,10 @@ class Panel(NamedTuple):
 
 
 PANELS = [
-    Panel("Loss, with any penalty", {"loss": "training", "test_loss": "test"}),
+    Panel(
+        "Loss, with any penalty",
+        {"loss": "training", "test_loss": "test", "recent_loss": "recent batches"},
+    ),
     Panel("Test accuracy", {"test_accuracy": ""}, is_share=True),
     Panel("Step size", {"learning_rate": ""}),
     Panel("Curvature L", {"curvature": ""}),
@@ -50,7 +54,9 @@ def _draw(axes: Axes, panel: Panel, history: list[Record]) -> None:
     for key, label in panel.curves.items():
         epochs = [moment["epoch"] for moment in moments if key in moment]
         values = [math.nan if m[key] is None else m[key] for m in moments if key in m]
-        axes.plot(epochs, values, marker="." if len(epochs) <= 30 else "", label=label)
+        style = BACKGROUND if key == "recent_loss" else {"marker": "." * (len(epochs) <= 30)}
+        if epochs:
+            axes.plot(epochs, values, label=label, **style)
     if panel.is_share:
         axes.yaxis.set_major_formatter(PercentFormatter(xmax=1))
     elif 0 < 10 * axes.dataLim.ymin < axes.dataLim.ymax:

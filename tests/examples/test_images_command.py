@@ -12,6 +12,8 @@ from examples.image_classification import main
 from examples.images.optimizers import KERAS_OPTIMIZERS, make_optimizer
 from examples.images.panels import draw_panels
 from examples.images.problems import PROBLEMS
+from examples.images.recorder import Recorder
+from examples.images.run_folder import RunFolder, Settings
 
 
 @pytest.fixture(autouse=True)
@@ -67,6 +69,19 @@ def test_step_size_is_also_drawn_between_the_ends_of_epochs(tmp_path, monkeypatc
     assert list(lines["Test accuracy"].get_xdata()) == [1, 2]
     assert list(lines["Step size"].get_xdata()) == [0.5, 1, 1.5, 2]
     assert lines["Step size"].get_ydata()[2] == history[1]["samples"][0]["learning_rate"]
+
+
+def test_recent_loss_is_the_mean_since_the_last_sample(tmp_path, monkeypatch):
+    monkeypatch.setattr("examples.images.recorder.STEPS_BETWEEN_SAMPLES", 2)
+    folder = RunFolder(tmp_path / "run", Settings("fmnist_mlp", "sgd", None, 2, 0, {}, None))
+    model = keras.Sequential([keras.Input((1,)), keras.layers.Dense(1, use_bias=False)])
+    model.compile(optimizer="sgd", loss="mae")
+    x, losses = np.zeros((5, 1)), np.array([1.0, 3.0, 10.0, 20.0, 100.0])  # The output stays 0.
+    model.fit(x, losses, 1, epochs=2, shuffle=False, callbacks=[Recorder(folder)], verbose=0)
+
+    *_, line = draw_panels(folder.history, "A run").axes[0].lines
+    np.testing.assert_allclose(line.get_xdata(), [0.4, 0.8, 1.4, 1.8])
+    np.testing.assert_allclose(line.get_ydata(), [2, 15, 2, 15], rtol=1e-6)
 
 
 @pytest.mark.parametrize("optimizer", ["adam", "adasgd", "adaadam"])
