@@ -29,14 +29,19 @@ def policy(request):
 
 @pytest.mark.parametrize("policy", ["mixed_float16", "mixed_bfloat16"], indirect=True)
 def test_mixed_precision_trains_as_well_as_float32(optimizer_class, policy):
-    model = compiled(network(), optimizer_class())
-    assert isinstance(model.optimizer, keras.optimizers.LossScaleOptimizer) == (
-        policy == "mixed_float16"
-    )
-    mixed = fit(model, X, Y, epochs=30)  # Halfway down, any two runs differ by a third.
+    """Rounding alone moves one run's last loss by a third, so this compares sums of three."""
+
+    def last_loss(seed):
+        model = compiled(network(), optimizer_class())
+        assert isinstance(model.optimizer, keras.optimizers.LossScaleOptimizer) == (
+            model.dtype_policy.name == "mixed_float16"
+        )
+        order = np.random.default_rng(seed).permutation(len(X))
+        return fit(model, X[order], Y[order], epochs=30)["loss"][-1]
+
+    mixed = sum(map(last_loss, range(3)))
     keras.config.set_dtype_policy("float32")
-    full = fit(compiled(network(), optimizer_class()), X, Y, epochs=30)
-    assert mixed["loss"][-1] < 1.3 * full["loss"][-1]
+    assert mixed < 1.3 * sum(map(last_loss, range(3)))
 
 
 @pytest.mark.parametrize("policy", ["mixed_float16"], indirect=True)
