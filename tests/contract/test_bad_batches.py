@@ -87,10 +87,18 @@ def test_training_goes_on_and_the_logs_leave_the_bad_batch_out(optimizer_class):
     x = X.copy()
     x[0] = x[-1] = np.nan  # The first batch and the last.
     model = compiled(network(), optimizer_class(), metrics=["mae"])
+    losses = []
+
+    def measure(batch, logs):
+        rows = slice(16 * batch, 16 * (batch + 1))
+        losses.append(mean_squared_error(spy.model, x[rows], Y[rows]))
+
+    spy = keras.callbacks.LambdaCallback(on_train_batch_begin=measure)
     with pytest.warns(TrainingWarning, match="2 with NaN"):
-        history = fit(model, x, Y, epochs=15)
+        history = fit(model, x, Y, epochs=15, callbacks=[spy])
     assert model.optimizer.estimates.skipped_steps == 30
-    assert history["loss"][-1] == pytest.approx(mean_squared_error(model, X, Y), rel=0.3)
+    good_losses = np.reshape(losses, (15, 16))[:, 1:-1]
+    np.testing.assert_allclose(history["loss"], good_losses.mean(axis=1), rtol=1e-3)
     assert history["mae"][-1] < 0.3
 
 
