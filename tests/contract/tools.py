@@ -15,9 +15,9 @@ def regression(count=64, seed=0):
     return x, y.astype("float32")
 
 
-def network(*middle, dtype=None, **first_layer):
+def network(*middle, dtype=None, seed=0, **first_layer):
     """The same initial weights every time."""
-    keras.utils.set_random_seed(0)
+    keras.utils.set_random_seed(seed)
     return keras.Sequential(
         [
             keras.Input((4,), dtype="float64" if dtype == "float64" else None),

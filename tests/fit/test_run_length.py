@@ -77,10 +77,23 @@ def test_a_later_fit_learns_as_well_as_the_first(optimizer_class):
     fit(model, x, -y, epochs=25)
     assert mean_squared_error(model, x, -y) < 2 * first
 
-    model.set_weights(start)
-    for _ in range(25):
-        fit(model, x, y)
+
+@pytest.mark.long_run
+def test_many_short_fits_learn_nearly_as_well_as_one_long_one(optimizer_class):
+    """The initial weights move the ratio by a factor of two, so this takes three seeds."""
+    x, y = regression(256)
+    long = short = 0
+    for seed in range(3):
+        model = compiled(network(seed=seed), optimizer_class())
+        start = model.get_weights()
+        fit(model, x, y, epochs=25)
+        long += mean_squared_error(model, x, y)
+
+        model.set_weights(start)
+        for _ in range(25):
+            fit(model, x, y)
+        short += mean_squared_error(model, x, y)
+        assert np.isfinite(model.optimizer.estimates.learning_rate)
+
     # The other two warm up and decay in each of these 16-step runs.
-    allowed = 2 if optimizer_class.__name__ == "AdaSGD" else 2.5
-    assert mean_squared_error(model, x, y) < allowed * first
-    assert np.isfinite(model.optimizer.estimates.learning_rate)
+    assert short < (2 if optimizer_class.__name__ == "AdaSGD" else 2.5) * long
