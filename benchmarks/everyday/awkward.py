@@ -72,7 +72,7 @@ class _GridValues(keras.Model):
     DISCOUNT = 0.9
 
     def __init__(self, side: int, move: float, goal: float, widths: tuple[int, ...]) -> None:
-        super().__init__()
+        super().__init__(name="grid")  # TensorFlow refuses a scope that starts with "_".
         self.cells = side * side
         places = np.array(list(np.ndindex(side, side)))[:, None]
         moved = np.clip(places + np.array([[0, 1], [1, 0], [0, -1], [-1, 0]]), 0, side - 1)
@@ -105,7 +105,7 @@ def grid_world(side: int, move: float, goal: float, *widths: int) -> Fit:
 
 class _Canvas(keras.Model):
     def __init__(self, noise: float) -> None:
-        super().__init__(name="canvas")  # TensorFlow refuses a scope that starts with "_".
+        super().__init__(name="canvas")
         convolutions = (layers.Conv2D(8, 3, padding="same", activation="relu") for _ in range(2))
         self.features = stack((8, 8, 1), *convolutions, layers.Flatten())
         self.features.trainable = False

@@ -110,7 +110,7 @@ class _Residual(keras.Model):
     """u″ + u for u(x) = x (1 − x) N(x). The tanh network N carries its derivatives along."""
 
     def __init__(self) -> None:
-        super().__init__()
+        super().__init__(name="residual")
         self.stack = stack(1, *(layers.Dense(units) for units in (32, 32, 1)))
         self.built = True
 
