@@ -134,10 +134,10 @@ def test_data_of_a_new_scale_is_accepted_after_a_few_batches(optimizer_class):
     assert mean_squared_error(model, X, Y) < 0.1
 
 
-def errors_after(optimizer_class, changes):
+def errors_after(optimizer_class, changes, seed=0):
     """Each is what 800 steps end at, if it has changed the targets from step 300 on."""
     x, y = regression(800 * 16)
-    model = compiled(network(), optimizer_class())
+    model = compiled(network(seed=seed), optimizer_class())
     model.optimizer.build(model.trainable_variables)
     weights, state = model.get_weights(), values(model.optimizer.variables)
     for change in changes:
@@ -151,6 +151,8 @@ def errors_after(optimizer_class, changes):
 
 @pytest.mark.long_run
 def test_a_burst_of_corrupt_batches_costs_nothing(optimizer_class):
+    """Leaving out a few batches moves one run's error by up to a third, so this takes three."""
+
     def burst(steps, value):
         return lambda targets: targets[: steps * 16].fill(value)
 
@@ -158,7 +160,8 @@ def test_a_burst_of_corrupt_batches_costs_nothing(optimizer_class):
     if optimizer_class is AdaSGD:  # The others take these for a rare class, with bounded steps.
         bursts.append(burst(5, -99))
     with pytest.warns(TrainingWarning, match="5 far larger"):
-        clean, *spoiled = errors_after(optimizer_class, bursts)
+        errors = [list(errors_after(optimizer_class, bursts, seed)) for seed in range(3)]
+    clean, *spoiled = np.mean(errors, axis=0)
     assert max(spoiled) < 1.2 * clean
 
 
