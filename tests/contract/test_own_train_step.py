@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from keras import layers, ops
 
+from keras_adasgd import AdaAdam, AdaSGD, AdaSOAP
 from tests.contract.tools import assert_close, compiled, fit, network, regression
 from tests.support import BACKEND, to_numpy
 
@@ -61,6 +62,38 @@ def test_a_train_step_that_calls_minimize_equals_the_stock_one(optimizer_class):
     assert_close(*([history["learning_rate"]] for history in histories), 1e-3)
 
 
+@pytest.mark.skipif(BACKEND != "torch", reason="it needs PyTorch's layers")
+@pytest.mark.parametrize("ours", [AdaAdam, AdaSOAP])
+def test_pytorchs_own_layers_end_below_adam_although_their_kernels_are_transposed(ours):
+    from sklearn.datasets import load_digits
+    from torch import nn
+
+    x, y = load_digits(return_X_y=True)
+
+    def validation_loss(optimizer):
+        keras.utils.set_random_seed(0)
+        convolution = nn.Unflatten(1, (1, 8, 8)), nn.Conv2d(1, 16, 3), nn.ReLU(), nn.Flatten()
+        module = nn.Sequential(*convolution, nn.Linear(576, 32), nn.ReLU(), nn.Linear(32, 10))
+        model = keras.Sequential([keras.Input((64,)), layers.TorchModuleWrapper(module)])
+        model.compile(optimizer, keras.losses.SparseCategoricalCrossentropy(from_logits=True))
+        return fit(model, x / 16, y, batch_size=32, epochs=4, validation_split=0.25)["val_loss"][-1]
+
+    assert validation_loss(ours()) < validation_loss(keras.optimizers.Adam())
+
+
+@pytest.mark.skipif(BACKEND != "torch", reason="it needs PyTorch's layers")
+def test_adasgd_does_not_depend_on_the_layout_of_a_pytorch_layer():
+    import torch
+
+    plain, linear = network(), torch.nn.Linear(4, 8)
+    kernel, bias = plain.layers[0].get_weights()
+    linear.load_state_dict({"weight": torch.tensor(kernel.T), "bias": torch.tensor(bias)})
+    foreign = layers.TorchModuleWrapper(torch.nn.Sequential(linear, torch.nn.Tanh()))
+    model = keras.Sequential([keras.Input((4,)), foreign, network().layers[1]])
+    histories = [fit(compiled(m, AdaSGD()), epochs=2) for m in (model, plain)]
+    assert_close(*([history["loss"], history["learning_rate"]] for history in histories), 1e-3)
+
+
 @not_on_jax
 def test_a_gan_with_two_optimizers(optimizer_class):
     class Gan(keras.Model):
@@ -99,14 +132,19 @@ def test_a_gan_with_two_optimizers(optimizer_class):
 
 @not_on_jax
 def test_a_layer_that_keeps_its_weights_outside_keras(optimizer_class, tmp_path):
-    plain = network()
+    plain = network(use_bias=BACKEND != "torch")  # A module's bias reaches Keras without its name.
     if BACKEND == "torch":
         import torch
 
-        linear = torch.nn.Linear(4, 8)
-        kernel, bias = plain.layers[0].get_weights()
-        linear.load_state_dict({"weight": torch.tensor(kernel.T), "bias": torch.tensor(bias)})
-        foreign = layers.TorchModuleWrapper(torch.nn.Sequential(linear, torch.nn.Tanh()))
+        class InKerasLayout(torch.nn.Module):
+            def __init__(self, kernel):
+                super().__init__()
+                self.kernel = torch.nn.Parameter(torch.tensor(kernel))
+
+            def forward(self, x):
+                return torch.tanh(x @ self.kernel)
+
+        foreign = layers.TorchModuleWrapper(InKerasLayout(*plain.layers[0].get_weights()))
     else:
         keras.Sequential([keras.Input((4,)), network().layers[0]]).export(tmp_path, verbose=False)
         foreign = layers.TFSMLayer(str(tmp_path))
