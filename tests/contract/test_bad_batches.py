@@ -150,8 +150,8 @@ def errors_after(optimizer_class, changes, seed=0):
 
 
 @pytest.mark.long_run
-def test_a_burst_of_corrupt_batches_costs_nothing(optimizer_class):
-    """Leaving out a few batches moves one run's error by up to a third, so this takes three."""
+def test_a_burst_of_corrupt_batches_costs_little(optimizer_class):
+    """A burst raises AdaAdam's error by 5% on average, and by 50% in an unlucky run."""
 
     def burst(steps, value):
         return lambda targets: targets[: steps * 16].fill(value)
@@ -160,7 +160,7 @@ def test_a_burst_of_corrupt_batches_costs_nothing(optimizer_class):
     if optimizer_class is AdaSGD:  # The others take these for a rare class, with bounded steps.
         bursts.append(burst(5, -99))
     with pytest.warns(TrainingWarning, match="5 far larger"):
-        errors = [list(errors_after(optimizer_class, bursts, seed)) for seed in range(3)]
+        errors = [list(errors_after(optimizer_class, bursts, seed)) for seed in range(5)]
     clean, *spoiled = np.mean(errors, axis=0)
     assert max(spoiled) < 1.2 * clean
 
