@@ -90,7 +90,7 @@ class _GridValues(keras.Model):
         values = self.network(ops.eye(self.cells))
         if training:
             best = ops.take(ops.stop_gradient(ops.max(values, axis=1)), self.following)
-            values = values - best * self.carried + (self.exact - self.reward)
+            values = ops.add(values - ops.multiply(best, self.carried), self.exact - self.reward)
         return ops.take(ops.reshape(values, (-1,)), ops.cast(pairs, "int32"))
 
 
