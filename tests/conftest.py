@@ -7,6 +7,16 @@ import pytest
 from tests.sampling import is_sampled
 from tests.support import BACKEND, OPTIMIZERS
 
+WORKER_ENVIRONMENT = {
+    # Each worker has one core.
+    "OMP_NUM_THREADS": "1",
+    "TF_NUM_INTRAOP_THREADS": "1",
+    # It keeps freed memory, because asking the system for it again is slow in some sandboxes.
+    "MALLOC_ARENA_MAX": "1",
+    "MALLOC_MMAP_THRESHOLD_": "1000000000",
+    "MALLOC_TRIM_THRESHOLD_": "2000000000",
+}
+
 
 @pytest.fixture(autouse=True)
 def _same_start():
@@ -54,6 +64,13 @@ def pytest_collection_modifyitems(config, items):
     if not runs_all(config):
         config.hook.pytest_deselected(items=[item for item in items if not is_sampled(item)])
         items[:] = filter(is_sampled, items)
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes():
+    """Sets the environment that the worker processes inherit."""
+    for name, value in WORKER_ENVIRONMENT.items():
+        os.environ.setdefault(name, value)
 
 
 def pytest_configure():
