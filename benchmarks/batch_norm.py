@@ -14,7 +14,7 @@ from benchmarks import markdown
 from benchmarks.everyday import generator, tables
 from benchmarks.everyday.script import Fit
 from keras_adasgd import AdaAdam
-from keras_adasgd.adaadam.averaging import step_weight
+from keras_adasgd.optimizers.averaging import step_weight
 
 CHOICES = "Left as they are", "Averaged like the weights", "Measured again on 400 batches"
 RANDOM_JOBS, MOST_DEPTH, REMEASURED, VALIDATION_ROWS = 15, 8, 400, 1500

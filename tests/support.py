@@ -16,7 +16,7 @@ def to_numpy(value):
     """A copy in the value's own dtype."""
     if isinstance(value, keras.Variable):
         value = value.value
-    return np.asarray(value.detach() if BACKEND == "torch" else value).copy()
+    return np.asarray(value.detach() if hasattr(value, "detach") else value).copy()
 
 
 def variable(values):

@@ -18,7 +18,8 @@ from tests.contract.tools import assert_close, assert_identical, compiled, fit, 
 from tests.support import tensorflow_only
 
 FOLDER = Path(__file__).parent / "fixtures"
-CURRENT_FORMAT = "format3"
+# From this format on, the variables have the same order, and AdaAdam has the same rule.
+LATER_FORMATS = "format3", "format4"
 SCHEDULE = keras.optimizers.schedules.CosineDecay(0.001, 40)
 WITH_SLOTS_OF_KERAS = {"use_ema": True, "ema_momentum": 0.5, "gradient_accumulation_steps": 3}
 CASES = {
@@ -64,9 +65,10 @@ def test_opens_whole_and_goes_on(folder, case):
     from_weights.load_weights(folder / f"{case}.weights.h5")
     from_weights.optimizer.build(from_weights.trainable_variables)
     model = keras.saving.load_model(folder / f"{case}.keras")
-    same_rule = CASES[case][0] == "AdaSGD" or folder.name == CURRENT_FORMAT
-    if not same_rule:
-        del expected["estimates"]["curvature"]
+    same_rule = CASES[case][0] == "AdaSGD" or folder.name in LATER_FORMATS
+    if CASES[case][0] != "AdaSGD":  # Only trials give these.
+        for name in ("curvature", "rejected_steps"):
+            expected["estimates"].pop(name, None)
     for loaded in (model, from_weights):
         assert expected["estimates"].items() <= numbers(loaded).items()
     before, later = model.get_weights(), expected["weights_an_epoch_later"]
@@ -89,14 +91,18 @@ def saved_state(folder, case):
         return [np.array(stored[str(position)]) for position in range(len(stored))]
 
 
-@pytest.mark.parametrize(("folder", "case"), [p for p in SAVED if CURRENT_FORMAT in p.id])
+@pytest.mark.parametrize(("folder", "case"), [p for p in SAVED if p.id.startswith(LATER_FORMATS)])
 def test_every_variable_is_the_one_in_the_file(folder, case):
     optimizer = keras.saving.load_model(folder / f"{case}.keras").optimizer
-    assert_close(values(optimizer.variables), saved_state(folder, case), tolerance=0)
+    first = 9 if folder.name == "format3" else 0  # Its leading variables have been converted.
+    assert_close(
+        values(optimizer.variables[first:]), saved_state(folder, case)[first:], tolerance=0
+    )
 
 
 @pytest.mark.parametrize(
-    ("folder", "case"), [p for p in SAVED if "adasgd" not in p.id and CURRENT_FORMAT not in p.id]
+    ("folder", "case"),
+    [p for p in SAVED if "adasgd" not in p.id and not p.id.startswith(LATER_FORMATS)],
 )
 def test_the_moments_bases_averages_and_accumulators_are_those_in_the_file(folder, case):
     saved, model = saved_state(folder, case), keras.saving.load_model(folder / f"{case}.keras")
@@ -105,7 +111,7 @@ def test_the_moments_bases_averages_and_accumulators_are_those_in_the_file(folde
     first = 9 + 2 * weights + bases
     of_keras = 2 * weights * optimizer.use_ema
     expected = saved[:first] + saved[first + weights :][:of_keras]
-    assert_close(values(optimizer.variables[: first + of_keras]), expected, tolerance=0)
+    assert_close(values(optimizer.variables[9 : first + of_keras]), expected[9:], tolerance=0)
     assert all(value.any() for value in expected[9:])
 
 
@@ -121,6 +127,8 @@ def test_a_checkpoint_holds_what_the_model_file_does(folder, case, built):
     checkpoint = tf.train.Checkpoint(model=model, optimizer=model.optimizer)
     checkpoint.read(str(folder / f"{case}.ckpt")).assert_nontrivial_match().expect_partial()
     model.optimizer.build(model.trainable_variables)
+    for each in (model, expected):  # TensorFlow restores it unseen, so a step converts it.
+        each.train_on_batch(X[:16], Y[:16])
     assert_identical(*(values(m.variables + m.optimizer.variables) for m in (model, expected)))
 
 
@@ -132,7 +140,8 @@ def write(folder):
         keras.utils.set_random_seed(0)
         model = untrained(case)
         fit(model, X, Y, epochs=3)
-        model.optimizer.learning_rate = model.optimizer.estimates.learning_rate / 2
+        if "learning_rate" not in CASES[case][1]:
+            model.optimizer.learning_rate = model.optimizer.learning_rate / 2
         fit(model, X, Y)
         model.save(folder / f"{case}.keras")
         model.save_weights(folder / f"{case}.weights.h5")

@@ -1,10 +1,15 @@
 """Fails, with the name, when Keras moves something that keras_private.py relies on."""
 
+import subprocess
+import sys
+from pathlib import Path
+
 import keras
 import numpy as np
 import pytest
 
-from keras_adasgd.common import keras_private
+from keras_adasgd.backend import keras_private
+from tests.support import tensorflow_only
 
 
 def owners():
@@ -27,10 +32,11 @@ def owners():
 
 
 NAMES = {
-    "model": "_call_has_training_arg _compute_loss _loss_tracker _flatten_metrics_in_order "
-    "_flatten_layers _get_metrics_result_or_logs",
+    "model": "_call_has_training_arg _compute_loss _loss_tracker _flatten_layers "
+    "_non_trainable_variables",
     "optimizer": "_check_variables_are_known _get_variable_index _use_weight_decay "
-    "_trainable_variables _model_variables_moving_average _iterations _accumulated_gradients",
+    "_trainable_variables _model_variables_moving_average _untrack_variable "
+    "_backend_apply_gradients _backend_update_step",
     "wrapper": "dynamic_scale step_counter dynamic_growth_steps",
     "variable": "_value overwrite_with_gradient",
     "scope": "state_mapping original_scope add_update get_current_value",
@@ -48,16 +54,60 @@ def test_private_names_exist(owner):
 def test_the_trainer_class_lies_below_model():
     trainer = keras_private.trainer_class()
     assert trainer is not keras.Model
-    assert {"fit", "train_step", "train_on_batch"} <= set(vars(trainer))
+    assert {"fit", "train_step"} <= set(vars(trainer))
 
 
-def test_recurrent_states_and_metrics_can_be_told_from_statistics():
+def test_recurrent_states_and_metrics_can_be_found():
     layer = keras.layers.SimpleRNN(2, stateful=True)
     layer(np.zeros((1, 3, 1), "float32"))
-    assert all(map(keras_private.is_recurrent_state, layer.states))
+    assert list(map(id, keras_private.statistics(layer))) == list(map(id, layer.states))
     assert {variable.aggregation for variable in keras.metrics.Mean().variables} == {"sum"}
 
 
 def test_optimizers_are_found_by_name_in_one_dictionary():
     keras_private.add_optimizer_name("plain_descent", keras.optimizers.SGD)
     assert type(keras.optimizers.get("plain_descent")) is type(keras.optimizers.SGD())
+
+
+@tensorflow_only
+def test_the_private_names_of_tensorflow_exist():
+    import tensorflow as tf
+    from tensorflow.compiler.tf2xla.python.xla import optimization_barrier  # noqa: F401
+    from tensorflow.python.eager.context import context  # noqa: F401
+
+    optimizer = keras.optimizers.SGD()
+    assert hasattr(optimizer, "_track_trackable")
+    assert hasattr(optimizer._variables, "_deferred_dependencies")
+    assert hasattr(tf.__internal__.tracking, "wrap")
+    assert hasattr(tf.__internal__, "get_enclosing_xla_context")
+    assert hasattr(tf.Operation, "_set_attr")
+
+
+WITHOUT_PRIVATE_NAMES = """
+import sys, warnings
+import keras
+from keras.src import optimizers
+from keras.src.optimizers.base_optimizer import BaseOptimizer
+
+del optimizers.ALL_OBJECTS_DICT, BaseOptimizer._use_weight_decay
+for base in keras.Model.__mro__:
+    if "_get_metrics_result_or_logs" in vars(base):
+        del base._get_metrics_result_or_logs
+optimizers.deserialize = keras.saving.deserialize_keras_object  # Keras's own use of that name.
+if keras.backend.backend() == "tensorflow":
+    import tensorflow as tf
+
+    del tf.__internal__.tracking.wrap, tf.__internal__.get_enclosing_xla_context
+    sys.modules["tensorflow.compiler.tf2xla.python"] = None
+
+import keras_adasgd
+
+warnings.filterwarnings("error", "Skipping variable loading")
+for name in ("adasgd", "adaadam", "adasoap_average"):
+    assert keras.saving.load_model(f"{sys.argv[1]}/{name}.keras").optimizer.estimates.steps == 16
+"""
+
+
+def test_a_model_loads_after_private_names_have_moved():
+    folder = Path(__file__).parent / "fixtures" / "format3"
+    subprocess.run([sys.executable, "-c", WITHOUT_PRIVATE_NAMES, folder], check=True)

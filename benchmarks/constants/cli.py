@@ -18,6 +18,7 @@ from benchmarks.everyday.contenders import SUSPICIOUS
 from benchmarks.everyday.wgan import Wgan, adam_for_games
 from benchmarks.quality.tasks import TASKS
 from keras_adasgd import AdaAdam
+from keras_adasgd.core.constants import Constants
 
 WRITERS: dict[str, Callable[[], Any]] = {
     **{job.name: job.write for job in named.JOBS if job.development},
@@ -46,12 +47,19 @@ def losses(job: str, variations: Sequence[Setting], seed: int) -> list[float]:
         lambda script, _: adam_for_games() if isinstance(script, Wgan) else keras.optimizers.Adam()
     )
     found = [jax.jit(adam)(arrays)]
-    ours, arrays = prepared(lambda _, steps: AdaAdam(total_steps=steps))
+    made: list[AdaAdam] = []
+
+    def make_ours(_: Any, steps: int | None) -> AdaAdam:
+        made.append(AdaAdam(total_steps=steps))
+        return made[-1]
+
+    ours, arrays = prepared(make_ours)
 
     @jax.jit
     def run(values: Any, arrays: Any) -> Any:
-        with settings.applied(values):
-            return ours(arrays)
+        for optimizer in made:  # It hands them to `update`.
+            optimizer._constants = Constants(**values)  # noqa: SLF001
+        return ours(arrays)
 
     for variation in variations:
         found.append(run(jax.tree.map(np.float32, settings.DEFAULTS | variation), arrays))
@@ -92,12 +100,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--set", nargs="+", type=_setting, default=[], metavar="NAME=VALUE,...")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args(arguments)
-    if unknown := set(options.sweep or ()) - settings.CONSTANTS.keys():
-        parser.error(f"{unknown} is none of {', '.join(settings.CONSTANTS)}")
+    if unknown := set(options.sweep or ()) - settings.DEFAULTS.keys():
+        parser.error(f"{unknown} is none of {', '.join(settings.DEFAULTS)}")
     variations: dict[str, Setting] = {"The rule": {}}
     variations |= settings.ABLATIONS if options.ablate else {}
     if options.sweep is not None:
-        variations |= settings.sweep(options.sweep or list(settings.CONSTANTS))
+        variations |= settings.sweep(options.sweep or list(settings.DEFAULTS))
     variations |= {", ".join(f"{k} = {v:g}" for k, v in s.items()): s for s in options.set}
 
     found = []

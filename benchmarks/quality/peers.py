@@ -11,7 +11,7 @@ from keras import ops
 
 from benchmarks.data import require_module
 from benchmarks.quality import plain_soap
-from keras_adasgd.adaadam.folding import matrix_shape
+from keras_adasgd.core.sizes import matrix_shape
 
 WARM_UP_SHARE = 0.1
 # Shorter, because Keras's Schedule-Free gives the warm-up's iterates full weight in its average.

@@ -10,8 +10,8 @@ import numpy as np
 from benchmarks.speed import compiled
 from benchmarks.speed.workloads import Workload
 from keras_adasgd import AdaAdam, AdaSGD, AdaSOAP
-from keras_adasgd.common import run
-from keras_adasgd.common.optimizer import status_of
+from keras_adasgd.core import run
+from keras_adasgd.optimizers.base import ours
 
 RUN_LENGTH = 5000
 BATCHES = 16
@@ -58,8 +58,8 @@ class Contender:
 
     def start_anew(self) -> None:
         """Make the next step a run's first. AdaSGD's search then needs the most memory."""
-        if (status := status_of(self.model.optimizer)) is not None:
-            status.run.write_on_host(run.State())
+        if optimizer := ours(self.model.optimizer):
+            optimizer._run.write_on_host(run.State())  # noqa: SLF001
 
     def timed_step(self) -> float:
         return self._step(next(self._batches))
@@ -67,7 +67,8 @@ class Contender:
     def check_trained(self) -> None:
         """A step that was skipped or rejected does less work, and would flatter the ratio."""
         estimates = getattr(self.model.optimizer, "estimates", None)
-        if estimates and estimates.skipped_steps + estimates.rejected_steps > estimates.steps / 3:
+        rejected = getattr(estimates, "rejected_steps", 0)
+        if estimates and estimates.skipped_steps + rejected > estimates.steps / 3:
             raise RuntimeError(f"{self.name} took too few of its steps to be timed: {estimates}")
 
 

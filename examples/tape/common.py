@@ -17,12 +17,13 @@ def main(
     train: Callable[[MakeOptimizer, int], float],
     *,
     adam: MakeOptimizer,
+    adaadam: MakeOptimizer = AdaAdam,
     epochs: int,
     measure: str,
     arguments: Sequence[str] | None = None,
 ) -> float:
     """Train on each seed, and print and return the mean of what `train` measures."""
-    optimizers = {"adaadam": AdaAdam, "adam": adam}
+    optimizers = {"adaadam": adaadam, "adam": adam}
     parser = argparse.ArgumentParser(description=f"Prints the {measure}.")
     parser.add_argument("--optimizer", choices=optimizers, default="adaadam")
     parser.add_argument("--epochs", type=int, default=epochs)

@@ -8,6 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from examples.tape import common
+from keras_adasgd import AdaAdam
 
 LATENT = 16
 
@@ -60,6 +61,7 @@ def main(arguments: Sequence[str] | None = None) -> float:
     return common.main(
         train,
         adam=lambda: keras.optimizers.Adam(2e-4, beta_1=0.5),
+        adaadam=lambda: AdaAdam(2e-4, beta_1=0.5),  # A game diverges under more momentum.
         epochs=100,
         measure="energy distance to held-out images (lower is better)",
         arguments=arguments,

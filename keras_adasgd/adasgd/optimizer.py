@@ -1,17 +1,23 @@
 """The paper's optimizer."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Literal, NoReturn
 
 import keras
 
-from keras_adasgd.adasgd import preconditioners, stalls
+from keras_adasgd import backend
+from keras_adasgd.adasgd import backend as trials
+from keras_adasgd.adasgd import preconditioners, rule, stalls
+from keras_adasgd.adasgd.batch_loss import BatchLoss
 from keras_adasgd.adasgd.preconditioners import Preconditioner
 from keras_adasgd.adasgd.step import Stepper
-from keras_adasgd.backend import Tensor, Variable
-from keras_adasgd.common import arguments
-from keras_adasgd.common.optimizer import AdaptiveOptimizer, LearningRate
-from keras_adasgd.common.status import Scaler
+from keras_adasgd.backend import Tensor, Variable, keras_private
+from keras_adasgd.core.rate import CEILING, FLOOR
+from keras_adasgd.monitor import diagnosis
+from keras_adasgd.monitor.estimates import TrialEstimates
+from keras_adasgd.optimizers import arguments
+from keras_adasgd.optimizers.base import AdaptiveOptimizer, LearningRate, Scaler
 
 
 @keras.saving.register_keras_serializable(package="keras_adasgd")
@@ -32,8 +38,9 @@ class AdaSGD(AdaptiveOptimizer):
     ```
 
     Args:
-        learning_rate: The first guess of the initial search. If it is a `LearningRateSchedule`, its
-            shape scales the steps and replaces the local phase. Defaults to 0.1.
+        learning_rate: The first guess of the initial search. If it later falls below its highest
+            value, all steps shrink by the same factor. A schedule also replaces the local phase.
+            Defaults to 0.1.
         smoothing_exponent: The exponent η in the discount factor γ_k = 1 − k^−η, in [0.5, 1).
             Higher values give the estimates a longer memory. Defaults to 0.8.
         shrink_factor: The factor η_α by which the line search shrinks a step, in (0, 1). Defaults
@@ -55,7 +62,8 @@ class AdaSGD(AdaptiveOptimizer):
     """
 
     _needs_trials = True
-    _default_guess = 0.1
+    _default_rate = 0.1
+    _first_counts = stalls.Counts()
 
     def __init__(
         self,
@@ -73,11 +81,18 @@ class AdaSGD(AdaptiveOptimizer):
     ) -> None:
         chosen = preconditioners.chosen(preconditioner)
         safeguarded = arguments.flag("safeguards", safeguards)
+        shrink_factor = arguments.number("shrink_factor", shrink_factor, 0, 1, "()")
+        if not callable(learning_rate):
+            arguments.number("learning_rate", learning_rate, FLOOR, CEILING)
+        if kwargs.get("gradient_accumulation_steps") is not None:
+            raise ValueError(
+                "`gradient_accumulation_steps` cannot work with the paper's method: it evaluates "
+                "the batch behind the gradient again, and the earlier batches are gone by then. "
+                "Leave it out, or use AdaAdam."
+            )
         super().__init__(
-            stalls.findings,
             learning_rate=learning_rate,
             smoothing_exponent=smoothing_exponent,
-            shrink_factor=shrink_factor,
             local_phase_start=local_phase_start,
             total_steps=total_steps,
             min_learning_rate=min_learning_rate,
@@ -85,18 +100,57 @@ class AdaSGD(AdaptiveOptimizer):
             **kwargs,
         )
         self._preconditioner, self._safeguards = preconditioner, safeguards
-        self._stepper = Stepper(self._status, chosen, safeguarded=safeguarded)
+        self._settings = rule.Settings(self._smoothing_exponent, shrink_factor, self._bounds)
+        self._stepper = Stepper(self, self._settings, chosen, safeguarded=safeguarded)
+
+    @property
+    def estimates(self) -> TrialEstimates:
+        """The current estimates and counters, as a named tuple of Python numbers."""
+        state = self._stepper.record.read_on_host() if self.built else rule.State()
+        names = "curvature", "variance", "squared_gradient_norm"
+        own = {name: getattr(state, name) if state.count else math.nan for name in names}
+        rejected = self._counts.read_on_host().rejected
+        return TrialEstimates(**own, rejected_steps=rejected, **self._shared_estimates())
 
     def _add_state(self, variables: Sequence[Variable]) -> None:
-        self._stepper.build(variables)
+        self._stepper.build(variables, self._first_step_size)
 
-    def _step(self, batch: Any, scaler: Scaler) -> dict[str, Tensor]:
-        return self._stepper.step(batch, scaler)
+    def _findings(self, counts: Any, fit: diagnosis.Fit) -> Iterator[tuple[str, str]]:
+        yield from stalls.findings(counts, fit)
+        yield from super()._findings(counts, fit)
 
-    def _estimated(self) -> dict[str, float]:
-        state = self._stepper.record.read_on_host()
-        names = "curvature", "variance", "squared_gradient_norm"
-        return {name: getattr(state, name) for name in names}
+    def _step_on(
+        self,
+        function: Callable[[], tuple[Tensor, Any]],
+        variables: Sequence[Variable],
+        scaler: Scaler,
+        **options: Any,
+    ) -> BatchLoss:
+        """Evaluate the loss and its gradients with any loss scaling, and take one step."""
+        loss_scale = self.loss_scale_factor
+        if scaler is not None:
+            loss_scale = backend.snapshot(keras_private.loss_scale_state(scaler)[0])
+        batch = BatchLoss(function, variables, loss_scale=loss_scale, **options)
+        self._prepare(variables)
+        with backend.without_gradients():
+            self._stepper.step(batch, scaler)
+        return batch
+
+    def _minimize(
+        self, function: Callable[[], tuple[Tensor, Any]], variables: list[Variable], scaler: Scaler
+    ) -> tuple[Tensor, Any]:
+        backend.check_distribution()
+        trials.check_processes()
+        if not self.built and backend.replica_count() > 1:
+            raise ValueError(
+                "One replica cannot make the optimizer's state for all. Call "
+                "`optimizer.build(variables)` inside `strategy.scope()` before the first step."
+            )
+        policy = keras.config.dtype_policy()
+        dtypes = [policy.compute_dtype] if policy.name.startswith("mixed") else []
+        batch = self._step_on(function, variables, scaler, compute_dtypes=dtypes)
+        self._report_if_eager(batch.local_loss)
+        return batch.local_loss, batch.outputs
 
     def apply(self, grads: Sequence[Any], trainable_variables: Any = None) -> NoReturn:
         _refuse_gradients_alone()
@@ -108,9 +162,13 @@ class AdaSGD(AdaptiveOptimizer):
 
     def get_config(self) -> dict[str, Any]:
         preconditioner = preconditioners.serialized(self._preconditioner)
-        return super().get_config() | {
+        config = super().get_config()
+        if not isinstance(config["learning_rate"], dict):
+            config["learning_rate"] = self._first_rate
+        return config | {
             "preconditioner": preconditioner,
             "safeguards": self._safeguards,
+            "shrink_factor": self._settings.shrink_factor,
         }
 
     @classmethod

@@ -8,9 +8,9 @@ import keras
 import numpy as np
 
 from keras_adasgd import backend
-from keras_adasgd.backend import Tensor, Variable
-from keras_adasgd.common import vectors
-from keras_adasgd.common.record import add_slot
+from keras_adasgd.adasgd import backend as trials
+from keras_adasgd.backend import Tensor, Variable, vectors
+from keras_adasgd.optimizers.record import add_slot
 
 # Maps the derivatives f′ to the directions H⁻¹f′.
 Preconditioner: TypeAlias = Callable[[list[Tensor]], Sequence[Tensor]]
@@ -69,7 +69,7 @@ class RootMeanSquare(Euclidean):
             return new, vectors.over_root(part, new, epsilon)
 
         mean_squares, directions = zip(*map(one, slots, gradient.parts), strict=True)
-        backend.assign_if(gradient.usable, slots, mean_squares.__getitem__)
+        trials.assign_if(gradient.usable, slots, mean_squares.__getitem__)
         return directions
 
 
@@ -103,7 +103,7 @@ class OfTheUser(Euclidean):
         # The user is given a derivative for every variable: zeros where the loss has none.
         given = dict(zip(gradient.slots, gradient.parts, strict=True))
         derivatives = [
-            vectors.dense(given[slot], backend.read(variable))
+            vectors.dense(given[slot], variable.shape)
             if slot in given
             else backend.zeros_like(backend.read(variable))
             for slot, variable in enumerate(self._variables)

@@ -10,7 +10,7 @@ from keras_adasgd import backend
 from keras_adasgd.adasgd.smoothing import observation_weight, smooth
 from keras_adasgd.adasgd.trial import Trial
 from keras_adasgd.backend import Tensor, where
-from keras_adasgd.common.bounds import Bounds
+from keras_adasgd.core.rate import Bounds
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from keras_adasgd.adasgd.rule import State
 from keras_adasgd.adasgd.smoothing import smooth
 from keras_adasgd.adasgd.trial import Trial
 from keras_adasgd.backend import Tensor, where
-from keras_adasgd.common.bounds import Bounds
+from keras_adasgd.core.rate import Bounds
 
 # The run is memorizing if, within WATCHED steps, the steps have lowered their own batches' losses
 # by GAINS times the loss in total, and the loss has not fallen.

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from keras_adasgd import backend
 from keras_adasgd.adasgd.trial import COARSE, Trial
 from keras_adasgd.backend import Tensor
-from keras_adasgd.common.bounds import Bounds
+from keras_adasgd.core.rate import Bounds
 
 # The loss is random if two replays differ by more than this many rounding errors. The first pass is
 # compiled separately, and may round as coarsely as the hardware allows.

@@ -1,35 +1,84 @@
 """Counts the trials that went wrong, and names the likely cause."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from keras_adasgd import backend
 from keras_adasgd.adasgd.trial import Trial
 from keras_adasgd.backend import Tensor, where
-from keras_adasgd.common.counters import State, counted, in_a_row
-from keras_adasgd.common.diagnosis import STALL, TREND
+from keras_adasgd.monitor.diagnosis import STALL, TREND, Fit
+
+# A step whose predicted decrease is below this share of the loss hardly moves the weights.
+CRAWL = 1e-5
+
+
+class Counts(NamedTuple):
+    """The fields of `diagnosis.Counts`, and then those of the trials."""
+
+    used: Tensor = 0
+    non_finite: Tensor = 0
+    skipped_in_a_row: Tensor = 0
+    flat_in_a_row: Tensor = 0
+    overflows: Tensor = 0  # The loss scale, not the batch, made the gradient infinite.
+    indefinite: Tensor = 0  # The direction had no positive norm.
+    rejected: Tensor = 0
+    rejected_in_a_row: Tensor = 0
+    most_rejected_in_a_row: Tensor = 0
+    rejection_lead: Tensor = 0  # Recent rejected steps minus accepted ones, and at least 0.
+    at_floor_in_a_row: Tensor = 0
+    crawling_in_a_row: Tensor = 0
+    ever_visible: Tensor = 0  # Some step's predicted decrease exceeded the rounding error.
+    noisy: Tensor = 0  # The same batch and weights gave two losses.
+
+    @property
+    def skipped(self) -> Tensor:
+        return self.non_finite + self.overflows + self.indefinite
+
+
+class Outcome(NamedTuple):
+    """What became of a batch. Only a finite one with a gradient can have been tried."""
+
+    finite: Tensor
+    overflow: Tensor
+    flat: Tensor
+    tried: Tensor
+    noisy: Tensor
+    at_floor: Tensor
 
 
 @backend.traced_if_eager
-def advance(
-    state: State, trial: Trial, usable: Tensor, used: Tensor, noisy: Tensor, at_floor: Tensor
-) -> State:
-    """A usable batch is not used if its direction has no positive norm."""
-    rejected = ~trial.succeeded
-    series = in_a_row(state.rejected_in_a_row, rejected, used)
-    lead = where(rejected, state.rejection_lead + 1, state.rejection_lead - 1)
-    return state._replace(
-        rejected=counted(state.rejected, used & rejected),
-        indefinite=counted(state.indefinite, usable & ~used),
+def advance(counts: Counts, outcome: Outcome, trial: Trial) -> Counts:
+    tried, used, rejected = outcome.tried, outcome.tried | outcome.flat, ~trial.succeeded
+
+    def counted(count: Tensor, happened: Tensor) -> Tensor:
+        return where(happened, count + 1, count)
+
+    def in_a_row(count: Tensor, happened: Tensor) -> Tensor:
+        return where(tried, where(happened, count + 1, 0), count)
+
+    series = in_a_row(counts.rejected_in_a_row, rejected)
+    lead = where(rejected, counts.rejection_lead + 1, counts.rejection_lead - 1)
+    return Counts(
+        used=counted(counts.used, used),
+        non_finite=counted(counts.non_finite, ~outcome.finite & ~outcome.overflow),
+        skipped_in_a_row=where(used, 0, counts.skipped_in_a_row + 1),
+        flat_in_a_row=where(outcome.flat, counts.flat_in_a_row + 1, 0),
+        overflows=counted(counts.overflows, outcome.overflow),
+        indefinite=counted(counts.indefinite, outcome.finite & ~used),
+        rejected=counted(counts.rejected, tried & rejected),
         rejected_in_a_row=series,
-        most_rejected_in_a_row=backend.maximum(state.most_rejected_in_a_row, series),
-        at_floor_in_a_row=in_a_row(state.at_floor_in_a_row, at_floor, used),
-        ever_visible=where(used & (trial.decrease > trial.tolerance), 1, state.ever_visible),
-        noisy=where(used & noisy, 1, state.noisy),
-        rejection_lead=where(used, backend.maximum(lead, 0), state.rejection_lead),
+        most_rejected_in_a_row=backend.maximum(counts.most_rejected_in_a_row, series),
+        rejection_lead=where(tried, backend.maximum(lead, 0), counts.rejection_lead),
+        at_floor_in_a_row=in_a_row(counts.at_floor_in_a_row, outcome.at_floor),
+        crawling_in_a_row=in_a_row(
+            counts.crawling_in_a_row, trial.decrease < CRAWL * abs(trial.loss)
+        ),
+        ever_visible=where(tried & (trial.decrease > trial.tolerance), 1, counts.ever_visible),
+        noisy=where(tried & outcome.noisy, 1, counts.noisy),
     )
 
 
-def findings(state: State) -> Iterator[tuple[str, str]]:
+def findings(state: Counts, fit: Fit) -> Iterator[tuple[str, str]]:
     if state.indefinite:
         yield (
             "indefinite",
@@ -47,9 +96,20 @@ def findings(state: State) -> Iterator[tuple[str, str]]:
         )
     elif cause := _cause_of_stall(state):
         yield "failing", f"has stalled: {cause}"
+    elif state.crawling_in_a_row >= TREND and fit.is_stuck():
+        yield (
+            "failing",
+            "is crawling: its steps are tiny, and the loss has hardly fallen. Unless it is at its "
+            "minimum, scale the inputs to about 1, and lift any bound that you have set.",
+        )
 
 
-def _cause_of_stall(state: State) -> str | None:
+def _cause_of_stall(state: Counts) -> str | None:
+    if min(state.skipped_in_a_row, state.overflows) >= 4 * STALL:
+        return (
+            "the gradient is NaN or Inf at every loss scale. Look for a root of 0 in the loss and "
+            "for Inf in the data, or try `mixed_bfloat16`."
+        )
     if state.most_rejected_in_a_row >= STALL:
         return (
             f"{state.most_rejected_in_a_row} steps in a row raised their batch's loss. Either "
@@ -66,7 +126,7 @@ def _cause_of_stall(state: State) -> str | None:
             "the step size is at its floor. Either `min_learning_rate` is too high, or the loss is "
             "extremely sharp: scale the inputs."
         )
-    if state.used >= STALL and not state.ever_visible:
+    if state.used - state.flat_in_a_row >= STALL and not state.ever_visible:
         return (
             "no step has been long enough to change the loss beyond its rounding error. Unless the "
             "loss is at its minimum, either the gradient is not that of the loss (`stop_gradient`, "

@@ -2,39 +2,45 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 from keras_adasgd import backend
-from keras_adasgd.adasgd import rule, safeguards, stalls
+from keras_adasgd.adasgd import backend as trials
+from keras_adasgd.adasgd import options, outliers, rule, safeguards, stalls
+from keras_adasgd.adasgd.batch_loss import BatchLoss
 from keras_adasgd.adasgd.line import Direction, Line
 from keras_adasgd.adasgd.preconditioners import Euclidean, Gradient
-from keras_adasgd.backend import Tensor, Variable
-from keras_adasgd.common import counters, keras_private, options, run, vectors
-from keras_adasgd.common.batch_loss import BatchLoss
-from keras_adasgd.common.record import Record
-from keras_adasgd.common.status import Before, Scaler, Status
-
-# A step whose predicted decrease is below this share of the loss hardly moves the weights.
-CRAWL = 1e-5
+from keras_adasgd.backend import Tensor, Variable, keras_private, vectors, where
+from keras_adasgd.core import rate, run, update
+from keras_adasgd.optimizers.base import Scaler
+from keras_adasgd.optimizers.record import Record
 
 
 class Stepper:
     """Weight decay is the term ½λ‖w‖² in the objective that is tried."""
 
-    def __init__(self, status: Status, preconditioner: Euclidean, *, safeguarded: bool) -> None:
-        self._status, self._preconditioner, self._safeguarded = status, preconditioner, safeguarded
+    def __init__(
+        self,
+        optimizer: Any,
+        settings: rule.Settings,
+        preconditioner: Euclidean,
+        *,
+        safeguarded: bool,
+    ) -> None:
+        self._optimizer, self._settings = optimizer, settings
+        self._preconditioner, self._safeguarded = preconditioner, safeguarded
 
-    def build(self, variables: Sequence[Variable]) -> None:
+    def build(self, variables: Sequence[Variable], guess: float) -> None:
         """The order of these variables is part of the saved format."""
-        status, dtype = self._status, vectors.wide_dtype(variables)
+        optimizer, dtype = self._optimizer, vectors.wide_dtype(variables)
         self._preconditioner.check(variables)
-        status.build(dtype)
-        step_size = status.settings.first_step_size
-        initial = rule.State(step_size=step_size, curvature=1 / step_size)
-        self.record = Record(status.optimizer, "rule", initial, dtype)
-        self._preconditioner.build(status.optimizer, variables)
+        optimizer._add_shared_state(variables, outliers.State())
+        initial = rule.State(step_size=guess, curvature=1 / guess)
+        self.record = Record(optimizer, "rule", initial, dtype=dtype)
+        self._preconditioner.build(optimizer, variables)
 
-    def step(self, batch: BatchLoss, scaler: Scaler) -> dict[str, Tensor]:
-        status, optimizer, settings = self._status, self._status.optimizer, self._status.settings
+    def step(self, batch: BatchLoss, scaler: Scaler) -> None:
+        optimizer, settings, bounds = self._optimizer, self._settings, self._settings.bounds
         slots = keras_private.slot_indices(optimizer, batch.variables)
         raw_norm = vectors.squared_norm(batch.gradients, batch.dtype)
         clipped, clipped_norm = options.clipped(optimizer, batch.gradients, raw_norm), raw_norm
@@ -42,62 +48,84 @@ class Stepper:
             clipped_norm = vectors.squared_norm(clipped, batch.dtype)
 
         # All that the rule needs of the tensors is fetched at once.
-        needed = [clipped_norm, *self.record.cells(), *status.inputs(batch, raw_norm)]
-        fetched = iter(backend.fetched(needed))
-        clipped_norm, state = next(fetched), self.record.parsed(fetched)
-        before = status.screen(fetched, scaler, has_momentum=False)
-        usable = before.verdict.usable
-        batch.commit_rewrites(usable)
-        batch.commit_overwrites(usable)
-
-        age = backend.where(before.restart & usable, 0, state.count)
-        gradient = Gradient(clipped, slots, usable, age, clipped_norm)
-        line, squared_norm = self._line(batch, before, gradient, state.rounding)
-        used = usable & (squared_norm > 0) & backend.isfinite(squared_norm)
-        restart = before.restart & used
-        found = line.search(restart, state.step_size, settings, wary=self._safeguarded)
-        state = rule.restarted(state, restart, found.step_size)
-        step_size, written = status.step_size(before, state.step_size)
-        trial, destination = line.trial(step_size)
-
-        constants = rule.Settings(
-            settings.smoothing_exponent, settings.shrink_factor, settings.bounds
+        records = (
+            optimizer._run,
+            optimizer._counts,
+            optimizer._outliers,
+            optimizer._rate,
+            self.record,
         )
-        new_state = rule.advance(state, trial, before.local, constants)
-        if self._safeguarded:
-            new_state = safeguards.advance(new_state, trial, found.parabolic, settings.bounds)
-        destination.reach_if(used & trial.succeeded)
-        batch.commit_effects(usable)
-        self.record.write(new_state, only_if=used)
+        needed = [cells for record in records for cells in record.cells()]
+        needed += [
+            backend.read(optimizer.iterations),
+            vectors.scalar(optimizer.learning_rate, batch.dtype),
+        ]
+        fetched = iter(trials.fetched([*needed, batch.loss, raw_norm, clipped_norm]))
+        progress, counts, old_peaks, script, old = (record.parsed(fetched) for record in records)
+        iterations, learning_rate, loss, raw_norm, clipped_norm = fetched
 
-        next_rate = status.publish(before, written, used, new_state.step_size)
+        progress, finite = optimizer._plan.at_step(progress), backend.isfinite(loss + raw_norm)
+        peaks, new_scale = outliers.screen(old_peaks, loss, raw_norm, progress.restart)
+        is_usual, restart = finite & (peaks.in_a_row == 0), progress.restart | (finite & new_scale)
+        batch.commit_rewrites()
+
+        gradient = Gradient(clipped, slots, is_usual, where(restart, 0, old.count), clipped_norm)
+        line, squared_norm, flat = self._line(batch, loss, gradient, old.rounding)
+        tried = finite & (squared_norm > 0) & backend.isfinite(squared_norm)
+        learns = tried & is_usual
+        # A rate that the script has set before the first step is the guess.
+        is_set = (counts.used == 0) & (
+            abs(learning_rate - optimizer._first_rate) > 1e-6 * learning_rate
+        )
+        guess = where(is_set & (learning_rate > 0), learning_rate, old.step_size)
+        found = line.search(restart & learns, guess, settings, wary=self._safeguarded)
+        state = rule.restarted(old, restart & learns, found.step_size)
+
+        script = rate.observed(script, learning_rate, None, restart)
+
+        def scaled(step_size: Tensor) -> Tensor:
+            return bounds.clip(rate.under_ceiling(script, rate.multiplier(script) * step_size))
+
+        shortening = update.shortening(peaks.in_a_row, squared_norm, state.squared_gradient_norm)
+        trial, destination = line.trial(shortening * scaled(state.step_size))
+        destination.reach_if(tried & trial.succeeded)
+        batch.commit_effects()
+
+        state = rule.advance(state, trial, progress.local, settings)
+        if self._safeguarded:
+            state = safeguards.advance(state, trial, found.parabolic, bounds)
+        state = vectors.either(learns, state, old)
+        # The variance needs the next batch's loss at the weights of a trial that it learned from.
+        moved = tried & ~learns
+        if (overwritten := options.average_weights(optimizer, iterations)) is not None:
+            moved = moved | overwritten
+        self.record.write(state._replace(last_step_size=where(moved, 0, state.last_step_size)))
+
         # Reaching the lower bound is no cause for a warning in the local phase, or with equal
         # bounds.
-        at_floor = (new_state.step_size == settings.bounds.lower) & ~before.local
-        at_floor = at_floor & (settings.bounds.lower < settings.bounds.upper)
-        crawling = trial.decrease < CRAWL * abs(trial.loss)
-        counts = counters.advance(before.counts, before.verdict, used, crawling)
-        counts = stalls.advance(counts, trial, usable, used, found.noisy, at_floor)
-        progress = run.advance(before.run, used, before.restart, before.local)
-        rejections = counters.counted(progress.epoch_rejections, used & ~trial.succeeded)
-        progress = progress._replace(epoch_rejections=rejections)
-        if (overwritten := status.finish(before, progress, counts, scaler)) is not None:
-            # The next batch's loss is then not at the weights of this trial.
-            state = self.record.read()
-            last = backend.where(overwritten, 0, state.last_step_size)
-            self.record.write(state._replace(last_step_size=last))
-        rejected, steps = (backend.cast(n, "float32") for n in (rejections, progress.epoch_steps))
-        return {"learning_rate": next_rate, "rejection_rate": rejected / steps}
+        at_floor = (
+            (state.step_size == bounds.lower) & ~progress.local & (bounds.lower < bounds.upper)
+        )
+        overflow = ~finite & backend.isfinite(loss) & (scaler is not None)
+        outcome = stalls.Outcome(finite, overflow, finite & flat, tried, found.noisy, at_floor)
+        optimizer._counts.write(stalls.advance(counts, outcome, trial))
+        optimizer._run.write(run.advanced(progress._replace(restart=restart), learns))
+        optimizer._outliers.write(vectors.either(tried, peaks, old_peaks))
+        optimizer._rate.write(script._replace(shown=scaled(state.step_size)))
+        # As under Keras's own optimizers, an overflow is not an iteration.
+        backend.store(optimizer.iterations, where(overflow, iterations, iterations + 1))
+        if scaler is not None:
+            options.adjust_loss_scale(scaler, overflow=overflow, finite=finite)
 
     def _line(
-        self, batch: BatchLoss, before: Before, gradient: Gradient, rounding: Tensor
-    ) -> tuple[Line, Tensor]:
-        """The line along H⁻¹f′, and that direction's squared norm."""
-        decays = options.decays(self._status.optimizer, batch.variables)
+        self, batch: BatchLoss, loss: Tensor, gradient: Gradient, rounding: Tensor
+    ) -> tuple[Line, Tensor, Tensor]:
+        """The line along H⁻¹f′, that direction's squared norm, and whether f′ is zero."""
+        decays = options.decays(self._optimizer, batch.variables)
         is_clipped = gradient.parts is not batch.gradients
         if any(decays):  # As in Keras, clipping comes first and leaves the decay alone.
             pull = _with_decay(batch, decays, gradient.parts)
-            (squared_norm,) = backend.fetched([vectors.squared_norm(pull, batch.dtype)])
+            (squared_norm,) = trials.fetched([vectors.squared_norm(pull, batch.dtype)])
             gradient = gradient._replace(parts=pull, squared_norm=squared_norm)
         parts, squared_norm = self._preconditioner.directions(gradient), gradient.squared_norm
         if parts is not gradient.parts:
@@ -106,10 +134,11 @@ class Stepper:
         if is_clipped:
             derivative = _with_decay(batch, decays, batch.gradients)
             slope = vectors.inner(derivative, parts, batch.dtype)
-        slope, squared_norm = backend.fetched([slope, squared_norm])
+        slope, squared_norm = trials.fetched([slope, squared_norm])
         penalty = partial(_penalty, decays, batch.dtype) if any(decays) else None
         direction = Direction(parts, slope, squared_norm)
-        return Line(batch, before.loss, direction, derivative, penalty, rounding), squared_norm
+        line = Line(batch, loss, direction, derivative, penalty, rounding)
+        return line, squared_norm, gradient.squared_norm == 0
 
 
 def _with_decay(batch: BatchLoss, decays: Sequence[float], parts: vectors.Vector) -> vectors.Vector:

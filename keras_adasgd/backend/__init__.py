@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 import keras
 
 from keras_adasgd.backend.types import AdamOperands as AdamOperands
-from keras_adasgd.backend.types import Nesting as Nesting
 from keras_adasgd.backend.types import Rows as Rows
 from keras_adasgd.backend.types import Shrink as Shrink
 from keras_adasgd.backend.types import Tensor as Tensor

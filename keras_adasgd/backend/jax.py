@@ -1,19 +1,17 @@
 """JAX. Its compiler sums over devices by itself, so a step sees one replica and the whole batch."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import keras
 import numpy as np
 
-from keras_adasgd.backend import shared
-from keras_adasgd.backend.shared import *  # noqa: F403
 from keras_adasgd.backend.types import AdamKernel, Tensor, Variable
-
-State = TypeVar("State")
+from keras_adasgd.backend.unreplicated import *  # noqa: F403
 
 isfinite = jnp.isfinite
 sqrt = jnp.sqrt
@@ -24,25 +22,48 @@ stop_gradient = jax.lax.stop_gradient
 zeros_like = jnp.zeros_like
 cast = jnp.astype
 reshape = jnp.reshape
-concatenate = jnp.concatenate
 stack = jnp.stack
 unstack = jnp.unstack
-fetched = list
 total = jnp.sum
-every = jnp.all
+row_means = functools.partial(jnp.mean, axis=-1)
+least = functools.partial(jnp.min, axis=-1)
+column_sums = functools.partial(jnp.sum, axis=-2)
+traces = functools.partial(jnp.trace, axis1=1, axis2=2)
 where = jnp.where
 maximum = jnp.maximum
 minimum = jnp.minimum
 constant = jnp.asarray
 outside_graph = jax.ensure_compile_time_eval
 without_gradients = contextlib.nullcontext
-compiled = uncompiled = shared.traced_if_eager
 
 
-def packed(cells: Mapping[int, Tensor], like: Tensor) -> Tensor:
-    vector = jnp.zeros_like(like)
+def times_or_zero(tensor: Tensor, factor: Tensor) -> Tensor:
+    return jnp.where(factor == 0, 0, tensor * factor)
+
+
+def zero(dtype: str, like: Tensor) -> Tensor:
+    return np.zeros((), dtype)
+
+
+def small(tensor: Tensor) -> Tensor:
+    return tensor
+
+
+uncompiled = small
+
+
+def placed(value: Tensor, like: Tensor) -> Tensor:
+    return value
+
+
+def kept(array: np.ndarray, like: Tensor) -> Tensor:
+    return array
+
+
+def packed(cells: Mapping[int, Tensor], length: int, dtype: str) -> Tensor:
+    vector = jnp.zeros(length, dtype)
     for place, scalar in cells.items():
-        vector = jnp.where(np.arange(len(like)) == place, cast(scalar, like.dtype), vector)
+        vector = jnp.where(np.arange(length) == place, cast(scalar, dtype), vector)
     return vector
 
 
@@ -51,14 +72,6 @@ def computed_once(tensor: Tensor) -> Tensor:
         return tensor
     real = tensor if jnp.issubdtype(tensor.dtype, jnp.floating) else cast(tensor, "float32")
     return cast(real / jax.lax.optimization_barrier(jnp.ones_like(real)), tensor.dtype)
-
-
-def kept(array: np.ndarray, like: Tensor) -> Tensor:
-    return array
-
-
-def placed(value: Tensor, like: Tensor) -> Tensor:
-    return value
 
 
 def plus_scaled(tensor: Tensor, other: Tensor, factor: Tensor) -> Tensor:
@@ -77,6 +90,14 @@ def sum_of_squares(tensor: Tensor) -> Tensor:
     return jnp.sum(jnp.square(tensor))
 
 
+def sum_of_products(left: Tensor, right: Tensor) -> Tensor:
+    return jnp.sum(left * right)
+
+
+def sum_of_bits(tensor: Tensor) -> Tensor:
+    return jnp.sum(jax.lax.bitcast_convert_type(cast(tensor, "float32"), "int32"))
+
+
 def places(flat: np.ndarray, variable: Variable) -> Any:
     shape = [max(side, 1) for side in variable.shape] or [1]
     return np.stack(np.unravel_index(flat, shape), 1).astype("int32")
@@ -91,18 +112,6 @@ def gathered(tensor: Tensor, places: Any) -> Tensor:
 
 def taken(vector: Tensor, indices: np.ndarray) -> Tensor:
     return gathered(vector, indices[:, None])
-
-
-def squared_norms(tensors: Sequence[Tensor], dtype: str) -> Tensor:
-    return jnp.stack([cast(sum_of_squares(tensor), dtype) for tensor in tensors])
-
-
-def row_means(rows: Tensor) -> Tensor:
-    return rows.mean(-1)
-
-
-def least(rows: Tensor) -> Tensor:
-    return rows.min(-1)
 
 
 def sorted_at(vector: Tensor, indices: np.ndarray) -> Tensor:
@@ -126,14 +135,6 @@ def product(
     return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
 
 
-def traces(matrices: Tensor) -> Tensor:
-    return jnp.trace(matrices, axis1=1, axis2=2)
-
-
-def column_sums(matrix: Tensor) -> Tensor:
-    return matrix.sum(-2)
-
-
 def columns_by_falling(keys: Tensor, matrix: Tensor) -> Tensor:
     return jnp.take_along_axis(matrix, jnp.argsort(-keys)[:, None], -1, mode="promise_in_bounds")
 
@@ -151,10 +152,6 @@ def _orthonormalized(matrix: Tensor) -> Tensor:
     return jnp.linalg.qr(matrix)[0]
 
 
-def is_dense(tensor: Tensor) -> bool:
-    return isinstance(tensor, jax.Array)
-
-
 def is_eager(tensor: Tensor) -> bool:
     return not isinstance(tensor, jax.core.Tracer)
 
@@ -168,52 +165,21 @@ def read(variable: Variable) -> Tensor:
 
 
 snapshot = read
+store = keras.Variable.assign
 
 
-def assign_if(
-    condition: Tensor, variables: Sequence[Variable], make_value: Callable[[int], Tensor]
-) -> None:
-    for index, variable in enumerate(variables):
-        variable.assign(jnp.where(condition, make_value(index), variable.value))
+def branch(condition: Tensor, then: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
+    if is_eager(condition):  # JAX's own control flow would compile both sides on every step.
+        return then() if condition else otherwise()
+    return jax.lax.cond(condition, then, otherwise)
 
 
-def assign_rarely(
-    condition: Tensor, variables: Sequence[Variable], make_values: Callable[[], list[Tensor]]
-) -> None:
-    values = [variable.value for variable in variables]
-    if not is_eager(condition):
-        values = jax.lax.cond(condition, make_values, values.copy)
-    elif condition:
-        values = make_values()
-    for variable, value in zip(variables, values, strict=True):
-        variable.assign(value)
+def if_needed(condition: Tensor, compute: Callable[[], Any], unused: Any) -> Any:
+    return compute()
 
 
 def adam_kernel() -> AdamKernel | None:
     return None
-
-
-def swapped(
-    variables: Sequence[Variable], values: Sequence[Tensor]
-) -> contextlib.AbstractContextManager[None]:
-    return contextlib.nullcontext()  # Every variable is read through Keras.
-
-
-def noise_replay(
-    variables: Sequence[Variable],
-) -> Callable[[], contextlib.AbstractContextManager[None]]:
-    return contextlib.nullcontext  # JAX has no generator of its own.
-
-
-# Outside `jit`, JAX's own control flow would compile its body anew on every step.
-def while_loop(
-    keep_going: Callable[[State], Tensor], advance: Callable[[State], State], state: State
-) -> State:
-    while is_eager(condition := keep_going(state)):
-        if not condition:
-            return state
-        state = advance(state)
-    return jax.lax.while_loop(keep_going, advance, state)
 
 
 def differentiate(
@@ -227,13 +193,9 @@ def as_gradient(given: Any, variable: Variable) -> Tensor:
     return keras.ops.convert_to_tensor(given, variable.dtype, sparse=False)
 
 
+def fits(gradient: Tensor, variable: Variable) -> bool:
+    return bool(gradient.shape == variable.shape)
+
+
 def standardize_gradient(gradient: Any, variable: Variable) -> Tensor:
     return gradient
-
-
-def in_several_processes() -> bool:
-    return False
-
-
-def check_distribution() -> None:
-    """Every distribution of JAX is synchronous."""

@@ -2,19 +2,18 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
+import typing
+import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import keras
 import numpy as np
 import tensorflow as tf
-from tensorflow.compiler.tf2xla.python import xla
 
-from keras_adasgd.backend.tensorflow_tracing import *  # noqa: F403
-from keras_adasgd.backend.types import AdamKernel, AdamOperands, Nesting, Rows, Tensor, Variable
-
-State = TypeVar("State")
+from keras_adasgd.backend.types import AdamKernel, AdamOperands, Function, Rows, Tensor, Variable
 
 # Elementwise. One operand may be a Python number, which takes the other's dtype.
 isfinite = tf.math.is_finite
@@ -25,14 +24,19 @@ log = tf.math.log
 stop_gradient = tf.stop_gradient
 zeros_like = tf.zeros_like
 cast = tf.cast
+# The product, which is 0 if the second operand is, even where the first is NaN.
+times_or_zero = tf.math.multiply_no_nan
+constant = tf.constant
 reshape = tf.reshape
 traces = tf.linalg.trace
 stack = tf.stack
 unstack = tf.unstack
 taken = tf.gather
 total = tf.reduce_sum
+row_means = functools.partial(tf.reduce_mean, axis=-1)
+least = functools.partial(tf.reduce_min, axis=-1)
+column_sums = functools.partial(tf.reduce_sum, axis=-2)
 add_all = tf.add_n
-every = tf.reduce_all
 
 # A context for work on the host, even while a step is being traced.
 outside_graph = tf.init_scope
@@ -58,21 +62,28 @@ def minimum(a: Tensor, b: Tensor) -> Tensor:
     return tf.minimum(*_alike(a, b))
 
 
-def constant(value: Any, dtype: Any) -> Tensor:
-    return tf.constant(value, dtype)
+def zero(dtype: str, like: Tensor) -> Tensor:
+    """A scalar on the device of another tensor."""
+    return tf.constant(0, dtype)
 
 
-def fetched(tensors: Sequence[Tensor]) -> list[Tensor]:
-    """Scalars and short vectors, in the form in which arithmetic and branches on them are cheapest.
-
-    On PyTorch that is a copy on the host, which waits for the device. So ask for all at once.
-    """
-    return list(tensors)
+def small(tensor: Tensor) -> Tensor:
+    """A few numbers, in the form in which arithmetic on them is cheapest without a wait."""
+    return tensor
 
 
-def packed(cells: Mapping[int, Tensor], like: Tensor) -> Tensor:
-    """A vector like this one, with these scalars by their place, and zeros elsewhere."""
-    length, dtype = like.shape[0], like.dtype
+def placed(value: Tensor, like: Tensor) -> Tensor:
+    """The way back from `small`, to the device of another tensor."""
+    return value
+
+
+def kept(array: np.ndarray, like: Tensor) -> Tensor:
+    """A constant that many steps will use, in the form of `small(like)`."""
+    return array
+
+
+def packed(cells: Mapping[int, Tensor], length: int, dtype: str) -> Tensor:
+    """A vector with these scalars by their place, and zeros elsewhere."""
     if not _is_compiled():
         zero = tf.constant(0, dtype)
         return tf.stack([tf.cast(cells.get(place, zero), dtype) for place in range(length)])
@@ -91,19 +102,13 @@ def computed_once(tensor: Tensor) -> Tensor:
     """
     if not _is_compiled():
         return tensor
+    from tensorflow.compiler.tf2xla.python import (
+        xla,  # It is private, and loading needs none of it.
+    )
+
     real = tensor if tensor.dtype.is_floating else tf.cast(tensor, tf.float32)
     (ones,) = xla.optimization_barrier(tf.ones_like(real))
     return tf.cast(real / ones, tensor.dtype)
-
-
-def kept(array: np.ndarray, like: Tensor) -> Tensor:
-    """A constant that many steps will use, on the device of another tensor."""
-    return array
-
-
-def placed(value: Tensor, like: Tensor) -> Tensor:
-    """The way back from `fetched`, to the device of another tensor."""
-    return value
 
 
 def plus_scaled(tensor: Tensor, other: Tensor, factor: Tensor) -> Tensor:
@@ -118,8 +123,13 @@ def sum_of_squares(tensor: Tensor) -> Tensor:
     return 2 * tf.nn.l2_loss(tensor)  # One pass, and no temporary.
 
 
-def concatenate(tensors: Sequence[Tensor]) -> Tensor:
-    return tf.concat(list(tensors), 0)
+def sum_of_products(left: Tensor, right: Tensor) -> Tensor:
+    return tf.reduce_sum(left * right)
+
+
+def sum_of_bits(tensor: Tensor) -> Tensor:
+    """The sum of the entries' bit patterns in float32. It is exact, whatever the order."""
+    return tf.reduce_sum(tf.cast(tf.bitcast(tf.cast(tensor, tf.float32), tf.int32), tf.int64))
 
 
 def places(flat: np.ndarray, variable: Variable) -> Any:
@@ -136,19 +146,6 @@ def gathered(tensor: Tensor | Rows, places: Any) -> Tensor:
     values = tf.gather(tf.reshape(tensor.values, (-1, width)), flat % width, axis=1)
     hits = tf.cast(tensor.indices, tf.int64)[:, None] == flat // width
     return tf.reduce_sum(where(hits, values, 0), 0)
-
-
-def squared_norms(tensors: Sequence[Tensor], dtype: str) -> Tensor:
-    """A vector with an entry for each tensor."""
-    return 2 * tf.stack([tf.cast(tf.nn.l2_loss(tensor), dtype) for tensor in tensors])
-
-
-def row_means(rows: Tensor) -> Tensor:
-    return tf.reduce_mean(rows, -1)
-
-
-def least(rows: Tensor) -> Tensor:
-    return tf.reduce_min(rows, -1)
 
 
 def sorted_at(vector: Tensor, indices: Tensor) -> Tensor:
@@ -184,10 +181,6 @@ def _has_tf32() -> bool:
     return any((gpu.get("compute_capability") or (0, 0)) >= (8, 0) for gpu in details)
 
 
-def column_sums(matrix: Tensor) -> Tensor:
-    return tf.reduce_sum(matrix, -2)
-
-
 def columns_by_falling(keys: Tensor, matrix: Tensor) -> Tensor:
     """Sort the columns of each matrix in a stack by its row of keys, in descending order."""
     return tf.gather(matrix, tf.argsort(-keys, stable=True), axis=2, batch_dims=1)
@@ -202,31 +195,13 @@ def is_variable(candidate: object) -> bool:
     return isinstance(candidate, keras.Variable | tf.Variable)
 
 
-def end_checkpoint_positions(optimizer: keras.Optimizer) -> None:
-    """From here on, `tf.train.Checkpoint` does not match new variables by their position."""
-    listed = optimizer._variables  # noqa: SLF001
-    listed._deferred_dependencies.clear()  # noqa: SLF001
-    add_to_checkpoint(optimizer, "_variables", listed)
-
-
-def add_to_checkpoint(optimizer: keras.Optimizer, name: str, variables: Sequence[Variable]) -> None:
-    """Let `tf.train.Checkpoint` find these variables under a name."""
-    wrapped = tf.__internal__.tracking.wrap([*variables])
-    optimizer._track_trackable(wrapped, name, overwrite=True)  # noqa: SLF001
-
-
 def voids_trace(variable: Variable) -> bool:
     """Whether the current trace will be discarded because it made this variable.
 
     `tf.function` runs a second trace in place of one that made variables. It gives those a class
     of their own.
     """
-    return type(_native(variable)).__name__ == "UnliftedInitializerVariable"
-
-
-def is_dense(tensor: Tensor) -> bool:
-    """Whether it is neither sparse nor ragged, and has a known rank."""
-    return isinstance(tensor, tf.Tensor) and tensor.shape.rank is not None
+    return type(native(variable)).__name__ == "UnliftedInitializerVariable"
 
 
 def is_eager(tensor: Tensor) -> bool:
@@ -239,17 +214,22 @@ def makes_host_wait(tensor: Tensor) -> bool:
     return False
 
 
-def _native(variable: Variable) -> tf.Variable:
+def native(variable: Variable) -> tf.Variable:
     return variable.value if isinstance(variable, keras.Variable) else variable
 
 
 def read(variable: Variable) -> Tensor:
     """The variable's present value. On PyTorch it follows later assignments: see `snapshot`."""
-    return tf.convert_to_tensor(_native(variable))
+    return tf.convert_to_tensor(native(variable))
 
 
 # The variable's present value, whatever is assigned later.
 snapshot = read
+
+
+def store(variable: keras.Variable, value: Tensor) -> None:
+    """Assign a value of the right shape and dtype, which may be `small`."""
+    variable.assign(value)
 
 
 def in_turn(make: Callable[[int], Tensor], count: int) -> Iterator[Tensor]:
@@ -261,43 +241,24 @@ def in_turn(make: Callable[[int], Tensor], count: int) -> Iterator[Tensor]:
         yield previous[0]
 
 
-def _assign_in_turn(variables: Sequence[Variable], make_value: Callable[[int], Tensor]) -> None:
-    for variable, value in zip(variables, in_turn(make_value, len(variables)), strict=True):
-        variable.assign(value)
-
-
-def assign_if(
-    condition: Tensor, variables: Sequence[Variable], make_value: Callable[[int], Tensor]
-) -> None:
-    """Assign `make_value(index)` in turn if the condition holds. Else no bit changes."""
-    if not variables:
-        return
-    if _may_branch():
-        _branch(condition, lambda: _assign_in_turn(variables, make_value))
-    else:
-        _assign_in_turn(variables, lambda i: tf.where(condition, make_value(i), read(variables[i])))
-
-
-def assign_rarely(
-    condition: Tensor, variables: Sequence[Variable], make_values: Callable[[], list[Tensor]]
-) -> None:
-    """Like `assign_if`, but always with a real branch, because the values are costly."""
-    values = _branch(condition, make_values, lambda: list(map(read, variables)))
-    for variable, value in zip(variables, values, strict=True):
-        variable.assign(value)
-
-
 def adam_kernel() -> AdamKernel | None:
     """Return an in-place Adam kernel, or None if a compiler will fuse the plain formulas."""
-    return _adam if _may_branch() and not tf.distribute.has_strategy() else None
+    return _adam if may_branch() and not tf.distribute.has_strategy() else None
 
 
-def _adam(operands: Sequence[AdamOperands], first_weight: Tensor, second_weight: Tensor) -> None:
+def _adam(
+    operands: Sequence[AdamOperands], first_weight: Tensor, second_weight: Tensor, forgets: Tensor
+) -> None:
+    def clear() -> None:
+        for moment in (moment for each in operands for moment in (each.mean, each.mean_square)):
+            native(moment).assign(tf.zeros(moment.shape, moment.dtype), read_value=False)
+
+    branch(forgets, clear)  # The kernel's v + (g² − v) would round a far smaller g² away.
     zero = tf.zeros_like(first_weight)
     betas = {"beta1": 1 - first_weight, "beta2": 1 - second_weight}
     betas |= {"beta1_power": zero, "beta2_power": zero}  # There is no bias to correct.
     for *variables, gradient, step_size, epsilon, shrink in operands:
-        w, m, v = (_native(variable).handle for variable in variables)
+        w, m, v = (native(variable).handle for variable in variables)
         old = None if shrink is None else read(variables[0])
         tf.raw_ops.ResourceApplyAdam(
             var=w, m=m, v=v, lr=step_size, epsilon=epsilon, grad=gradient, **betas
@@ -305,18 +266,24 @@ def _adam(operands: Sequence[AdamOperands], first_weight: Tensor, second_weight:
         if shrink is not None:  # The kernel does not return its direction, so undo the damped part.
             step = tf.reshape(old - read(variables[0]), (shrink.direction.shape[0], -1))
             back = tf.matmul(shrink.removed, tf.matmul(shrink.direction, step, transpose_a=True))
-            _native(variables[0]).assign_add(tf.reshape(back, gradient.shape), read_value=False)
+            native(variables[0]).assign_add(tf.reshape(back, gradient.shape), read_value=False)
 
 
-def _branch(
+def branch(
     condition: Tensor, then: Callable[[], Any], otherwise: Callable[[], Any] = lambda: None
 ) -> Any:
-    with _kept_whole():
+    """A real branch, of which only one side is computed."""
+    with kept_whole():
         return tf.cond(condition, then, otherwise)
 
 
+def if_needed(condition: Tensor, compute: Callable[[], Any], unused: Any) -> Any:
+    """Return `compute()`. If the condition is false, `unused` may stand in for it."""
+    return branch(condition, compute, lambda: unused) if may_branch() else compute()
+
+
 @contextlib.contextmanager
-def _kept_whole() -> Iterator[None]:
+def kept_whole() -> Iterator[None]:
     """Keeps a branch or a loop one operation, as it can be if there is only the CPU to run on.
 
     TensorFlow would otherwise take it apart, and run the whole step with its slower scheduler.
@@ -334,7 +301,7 @@ def _kept_whole() -> Iterator[None]:
             operation._set_attr("_lower_using_switch_merge", no)  # noqa: SLF001
 
 
-def _may_branch() -> bool:
+def may_branch() -> bool:
     """Replicas cannot meet inside a branch, and XLA does better to fuse a choice into an update."""
     return replica_count() == 1 and not _is_compiled()
 
@@ -346,7 +313,7 @@ def _is_compiled() -> bool:
 @contextlib.contextmanager
 def swapped(variables: Sequence[Variable], values: Sequence[Tensor]) -> Iterator[None]:
     """Give other values, for a while, to variables that are read without asking Keras."""
-    natives = [_native(variable) for variable in variables]
+    natives = [native(variable) for variable in variables]
     originals = [tf.identity(native) for native in natives]
     try:
         for native, value in zip(natives, values, strict=True):
@@ -357,70 +324,45 @@ def swapped(variables: Sequence[Variable], values: Sequence[Tensor]) -> Iterator
             native.assign(original)
 
 
-def nesting_probe() -> Callable[[], Nesting]:
-    """Gives a function that tells how its own caller is nested within this one."""
-    home = tf.compat.v1.get_default_graph()
+def traced_if_eager(function: Function) -> Function:
+    """Decorates a pure function of many scalar operations, to save an eager step their dispatch.
 
-    def nesting() -> Nesting:
-        graph, found = tf.compat.v1.get_default_graph(), Nesting.SAME_GRAPH
-        while graph is not home and not tf.executing_eagerly():
-            if not getattr(graph, "is_control_flow_graph", False):
-                return Nesting.FUNCTION
-            graph, found = graph.outer_graph, Nesting.CONTROL_FLOW
-        return found
-
-    return nesting
-
-
-def function_probe() -> Callable[[], bool]:
-    """Gives a function that tells whether a `tf.function` may have used variables since this call.
-
-    One that was traced earlier runs no Python, and so reads and assigns without asking Keras.
+    Its positional arguments that are floats or dataclasses are settings. All others are tensors, or
+    records of them. In a graph it is traced in line: a function of its own would take longer to
+    optimize than its operations take to trace.
     """
-    if tf.executing_eagerly():
-        return lambda: replica_count() == 1
-    graph = tf.compat.v1.get_default_graph()
-    earlier = len(graph.get_operations())
-    return lambda: any(
-        operation.type == "StatefulPartitionedCall"
-        and any(tensor.dtype == tf.resource for tensor in operation.inputs)
-        for operation in graph.get_operations()[earlier:]
-    )
+    # A trace does not outlive the context that it was made in, which test suites reset.
+    caches: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+
+    def traced(settings: tuple[Any, ...]) -> Callable[..., Any]:
+        def call(*tensors: Any, **named: Any) -> Any:
+            pairs = zip(tensors, settings, strict=True)
+            return function(*(t if setting is None else setting for t, setting in pairs), **named)
+
+        return tf.function(call, autograph=False)
+
+    @functools.wraps(function)
+    def wrapper(*args: Any, **named: Any) -> Any:
+        if not tf.executing_eagerly():
+            return function(*args, **named)
+        from tensorflow.python.eager.context import context as eager_context  # Also private.
+
+        settings: tuple[Any, ...] = tuple(
+            arg if isinstance(arg, float) or dataclasses.is_dataclass(arg) else None for arg in args
+        )
+        tensors = (arg if s is None else None for arg, s in zip(args, settings, strict=True))
+        if (context := eager_context()) not in caches:
+            caches[context] = functools.lru_cache(maxsize=64)(traced)
+        return caches[context](settings)(*tensors, **named)
+
+    return typing.cast(Function, wrapper)
 
 
-def noise_replay(
-    variables: Sequence[Variable],
-) -> Callable[[], contextlib.AbstractContextManager[None]]:
-    """Gives contexts in which the generators of these variables' devices stand as they do now.
-
-    TensorFlow's stateful random operations cannot be rewound. Keras does not use them.
-    """
-    return contextlib.nullcontext
-
-
-def while_loop(
-    keep_going: Callable[[State], Tensor], advance: Callable[[State], State], state: State
-) -> State:
-    """Loop over a record of scalars that all replicas agree on. `advance` may sum over them."""
-
-    def loop(step: Callable[[State], State], start: State) -> State:
-        return tf.while_loop(keep_going, lambda current: (step(current),), (start,))[0]
-
-    if replica_count() == 1:
-        with _kept_whole():
-            return loop(advance, state)
-
-    # Replicas cannot meet inside a loop of their own, so one loop runs them all.
-    def loop_over_replicas(strategy: tf.distribute.Strategy, advances: Any, starts: Any) -> State:
-        def first(values: Any) -> State:
-            return strategy.experimental_local_results(values)[0]
-
-        def step(current: State) -> State:
-            return first(strategy.run(lambda own, value: own(value), args=(advances, current)))
-
-        return loop(step, first(starts))
-
-    return tf.distribute.get_replica_context().merge_call(loop_over_replicas, args=(advance, state))
+def uncompiled(function: Function) -> Function:
+    """Decorates a way into the step, which neither AutoGraph nor `torch.compile` may rewrite."""
+    # Unlike `do_not_convert`, this mark leaves AutoGraph on for a loss function of the user's.
+    vars(function)["autograph_info__"] = None
+    return function
 
 
 def differentiate(
@@ -431,7 +373,7 @@ def differentiate(
     Returns:
         Its second result, and the gradients of its first, with None where there is none.
     """
-    natives = [_native(variable) for variable in variables]
+    natives = [native(variable) for variable in variables]
     with tf.GradientTape() as tape:
         tape.watch(natives)
         loss, extra = function(natives)
@@ -447,17 +389,13 @@ class _Rows(Rows):
 
     def added_to(self, table: Tensor) -> Tensor:
         # Unlike a scattered sum, this reads the old rows first. XLA can then change the table in
-        # place, even if `assign_if` asks for them later.
-        return self._written(table, self.taken_from(table) + tf.gather(self.values, self.first))
+        # place, even if a rejected step asks for them later.
+        return self.written_to(table, self.taken_from(table) + tf.gather(self.values, self.first))
 
-    def assign_if(self, condition: Tensor, variable: Variable, changed: Tensor) -> None:
-        if _may_branch():
-            assign_if(condition, [variable], lambda _: changed)
-            return
-        rows = tf.where(condition, self.taken_from(changed), self.taken_from(read(variable)))
-        variable.assign(self._written(changed, rows))
+    def dense(self, shape: Sequence[int]) -> Tensor:
+        return self.added_to(tf.zeros(shape, self.values.dtype))
 
-    def _written(self, table: Tensor, rows: Tensor) -> Tensor:
+    def written_to(self, table: Tensor, rows: Tensor) -> Tensor:
         return tf.tensor_scatter_nd_update(table, self.indices[:, None], rows)
 
 
@@ -474,6 +412,11 @@ def as_gradient(given: Any, variable: Variable) -> Any:
     return keras.ops.convert_to_tensor(given, variable.dtype)
 
 
+def fits(gradient: Any, variable: Variable) -> bool:
+    is_sparse = isinstance(gradient, tf.IndexedSlices)
+    return is_sparse or bool(gradient.shape.is_compatible_with(variable.shape))
+
+
 def standardize_gradient(gradient: Any, variable: Variable) -> Tensor | Rows:
     """A dense tensor, or `Rows` in place of the framework's own sparse type."""
     if not isinstance(gradient, tf.IndexedSlices):
@@ -488,11 +431,14 @@ def standardize_gradient(gradient: Any, variable: Variable) -> Tensor | Rows:
     return _Rows(indices, values, first)
 
 
-def distribution_scope(optimizer: keras.Optimizer) -> contextlib.AbstractContextManager[Any]:
-    """Return the strategy scope of the optimizer, for variables that it gains later."""
-    if tf.distribute.has_strategy():
-        return contextlib.nullcontext()
-    return optimizer._distribution_strategy.scope()  # noqa: SLF001
+def distribution_scope(variable: Variable) -> contextlib.AbstractContextManager[Any]:
+    """Return the scope of the strategy that made this variable, for those that are made later."""
+    strategy = getattr(native(variable), "distribute_strategy", None)
+    return (
+        strategy.scope()
+        if strategy and not tf.distribute.has_strategy()
+        else contextlib.nullcontext()
+    )
 
 
 def replica_count() -> int:
@@ -509,11 +455,6 @@ def sum_over_replicas(tensors: list[Any]) -> list[Any]:
         alike = {index: tensor for index, tensor in enumerate(tensors) if tensor.dtype == dtype}
         summed |= context.all_reduce(tf.distribute.ReduceOp.SUM, alike)
     return [summed[index] for index in range(len(tensors))]
-
-
-def in_several_processes() -> bool:
-    """Whether other processes take the same step on other data, with no way to sum losses."""
-    return False
 
 
 def check_distribution() -> None:

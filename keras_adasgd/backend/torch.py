@@ -1,42 +1,23 @@
-"""PyTorch. Steps run eagerly, so branches and loops are Python's."""
+"""PyTorch. Steps run eagerly, so branches and loops are Python's.
+
+An operation on a few numbers costs several times as much on a tensor as in NumPy. The functions
+here therefore take NumPy's arrays and scalars too, which `small` makes where that costs no wait.
+"""
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
 
 import keras
 import numpy as np
 import torch
 
-from keras_adasgd.backend import torch_scalars
-from keras_adasgd.backend.shared import *  # noqa: F403
 from keras_adasgd.backend.types import AdamKernel, AdamOperands, Tensor, Variable
+from keras_adasgd.backend.unreplicated import *  # noqa: F403
 
-State = TypeVar("State")
-
-cast = torch_scalars.cast
-constant = torch_scalars.constant
-fetched = torch_scalars.fetched
-isfinite = torch_scalars.isfinite
-maximum = torch_scalars.maximum
-minimum = torch_scalars.minimum
-packed = torch_scalars.packed
-placed = torch_scalars.placed
-sqrt = torch_scalars.sqrt
-where = torch_scalars.where
-zeros_like = torch_scalars.zeros_like
-
-exp = torch.exp
-expm1 = torch.expm1
-log = torch.log
 stop_gradient = torch.detach
-reshape = torch.reshape
-concatenate = torch.cat
-stack = torch.stack
-total = torch.sum
-every = torch.all
 outside_graph = contextlib.nullcontext
-compiled = torch.compile
 uncompiled = torch.compiler.disable
 
 
@@ -44,6 +25,123 @@ uncompiled = torch.compiler.disable
 def without_gradients() -> Iterator[None]:
     with torch.no_grad(), np.errstate(all="ignore"):
         yield
+
+
+@functools.cache
+def numpy_type(dtype: Any) -> Any:
+    return np.dtype(keras.backend.standardize_dtype(dtype)).type
+
+
+@functools.cache
+def _torch_type(dtype: Any) -> torch.dtype:
+    found: torch.dtype = getattr(torch, keras.backend.standardize_dtype(dtype))
+    return found
+
+
+def _library(tensor: Tensor) -> Any:
+    return torch if isinstance(tensor, torch.Tensor) else np
+
+
+def _elementwise(name: str) -> Callable[[Tensor], Tensor]:
+    return lambda tensor: getattr(_library(tensor), name)(tensor)
+
+
+isfinite, sqrt, exp, expm1, log = map(_elementwise, ("isfinite", "sqrt", "exp", "expm1", "log"))
+
+
+def zeros_like(tensor: Tensor) -> Tensor:
+    if isinstance(tensor, np.generic):
+        return type(tensor)(0)
+    return _library(tensor).zeros_like(tensor)
+
+
+def where(condition: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    if isinstance(condition, torch.Tensor):
+        return torch.where(condition, _operand(a), _operand(b))
+    if isinstance(condition, np.ndarray):
+        return np.where(condition, a, b)
+    chosen, other = (a, b) if condition else (b, a)
+    return chosen if hasattr(chosen, "dtype") else zeros_like(other) + chosen
+
+
+def maximum(a: Tensor, b: Tensor) -> Tensor:
+    if isinstance(b, torch.Tensor):
+        a, b = b, a
+    return torch.clamp(a, min=_operand(b)) if isinstance(a, torch.Tensor) else np.maximum(a, b)
+
+
+def minimum(a: Tensor, b: Tensor) -> Tensor:
+    if isinstance(b, torch.Tensor):
+        a, b = b, a
+    return torch.clamp(a, max=_operand(b)) if isinstance(a, torch.Tensor) else np.minimum(a, b)
+
+
+def _operand(value: Tensor) -> Tensor:
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def times_or_zero(tensor: Tensor, factor: Tensor) -> Tensor:
+    if isinstance(factor, torch.Tensor):
+        return torch.where(factor == 0, 0, tensor * factor)
+    return tensor * factor.item() if factor else torch.zeros_like(tensor)
+
+
+def cast(tensor: Tensor, dtype: Any) -> Tensor:
+    if isinstance(tensor, torch.Tensor):
+        wanted = _torch_type(dtype)
+        return tensor if tensor.dtype is wanted else tensor.to(wanted)
+    return numpy_type(dtype)(tensor)
+
+
+def constant(value: Any, dtype: Any) -> Tensor:
+    if isinstance(value, int | float):
+        return numpy_type(dtype)(value)
+    return keras.ops.convert_to_tensor(value, keras.backend.standardize_dtype(dtype))
+
+
+def zero(dtype: str, like: Tensor) -> Tensor:
+    return like.new_zeros((), dtype=_torch_type(dtype))
+
+
+def makes_host_wait(tensor: Tensor) -> bool:
+    return not tensor.is_cpu or in_several_processes()
+
+
+def small(tensor: Tensor) -> Tensor:
+    return tensor if makes_host_wait(tensor) else tensor.numpy()
+
+
+def placed(value: Tensor, like: Tensor) -> Tensor:
+    if isinstance(value, torch.Tensor):
+        return value
+    if isinstance(value, np.generic):
+        return torch.full((), value.item(), dtype=_torch_type(value.dtype), device=like.device)
+    # CUDA takes a copy before it returns. Other devices might read the array after it is freed.
+    return torch.from_numpy(value).to(like.device, non_blocking=like.is_cuda)
+
+
+def kept(array: np.ndarray, like: Tensor) -> Tensor:
+    return small(torch.as_tensor(array, device=like.device))
+
+
+def packed(cells: Mapping[int, Tensor], length: int, dtype: str) -> Tensor:
+    like = next((cell for cell in cells.values() if isinstance(cell, torch.Tensor)), None)
+    if like is None:
+        vector = np.zeros(length, dtype)
+        vector[list(cells)] = list(cells.values())
+        return vector
+    scalars = [zero(dtype, like)] * length
+    for place, cell in cells.items():
+        scalars[place] = cast(placed(cell, like), dtype)
+    return torch.stack(scalars)
+
+
+def reshape(tensor: Tensor, shape: Sequence[int]) -> Tensor:
+    return tensor if tensor.shape == shape else tensor.reshape(shape)
+
+
+def stack(tensors: Sequence[Tensor], axis: int = 0) -> Tensor:
+    return _library(tensors[0]).stack(tensors, axis)
 
 
 def unstack(vector: Tensor) -> Sequence[Tensor]:
@@ -62,25 +160,38 @@ def over_root(tensor: Tensor, square: Tensor, epsilon: Tensor) -> Tensor:
         return torch.div(tensor, root, out=root)
 
 
+def total(tensor: Tensor) -> Tensor:
+    return tensor.sum()
+
+
 def add_all(tensors: Sequence[Tensor]) -> Tensor:
-    return torch.stack(list(tensors)).sum(0)
+    return tensors[0] if len(tensors) == 1 else torch.stack(list(tensors)).sum(0)
 
 
 def sum_of_squares(tensor: Tensor) -> Tensor:
-    flat = torch_scalars.flat(tensor)
+    flat = tensor.ravel()
     return torch.dot(flat, flat)
+
+
+def sum_of_products(left: Tensor, right: Tensor) -> Tensor:
+    return torch.dot(left.ravel(), right.ravel())
+
+
+def sum_of_bits(tensor: Tensor) -> Tensor:
+    return whole(tensor).float().view(torch.int32).sum(dtype=torch.int32)
+
+
+def whole(tensor: Tensor) -> Tensor:
+    """Under `ModelParallel`, even a scalar may be spread over processes."""
+    return tensor.full_tensor() if hasattr(tensor, "full_tensor") else tensor
 
 
 def computed_once(tensor: Tensor) -> Tensor:
     return tensor
 
 
-def kept(array: np.ndarray, like: Tensor) -> Tensor:
-    return torch.as_tensor(array, device=like.device)
-
-
 def places(flat: np.ndarray, variable: Variable) -> Any:
-    return kept(flat, read(variable))
+    return torch.as_tensor(flat, device=read(variable).device)
 
 
 def gathered(tensor: Tensor, places: Any) -> Tensor:
@@ -88,25 +199,20 @@ def gathered(tensor: Tensor, places: Any) -> Tensor:
 
 
 def taken(vector: Tensor, indices: Tensor) -> Tensor:
-    return vector.index_select(0, indices)
-
-
-def squared_norms(tensors: Sequence[Tensor], dtype: str) -> Tensor:
-    if tensors[0].is_cpu:  # There a product is faster than a norm, and rounds less.
-        return torch.stack([cast(sum_of_squares(tensor), dtype) for tensor in tensors])
-    return torch.stack([cast(norm, dtype) for norm in torch._foreach_norm(tensors)]).square()
+    return vector.index_select(0, indices) if isinstance(vector, torch.Tensor) else vector[indices]
 
 
 def row_means(rows: Tensor) -> Tensor:
-    return rows.mean(-1)
+    return rows.sum(-1) / rows.shape[-1]
 
 
 def least(rows: Tensor) -> Tensor:
-    return rows.amin(-1)
+    return _library(rows).amin(rows, -1)
 
 
 def sorted_at(vector: Tensor, indices: Tensor) -> Tensor:
-    return taken(vector, indices).sort().values
+    entries = taken(vector, indices)
+    return entries.sort().values if isinstance(entries, torch.Tensor) else np.sort(entries)
 
 
 def matmul(
@@ -157,16 +263,8 @@ def orthonormalized(matrix: Tensor) -> Tensor:
     return torch.linalg.qr(matrix)[0]
 
 
-def is_dense(tensor: Tensor) -> bool:
-    return tensor.layout == torch.strided and not tensor.is_nested
-
-
 def is_eager(tensor: Tensor) -> bool:
     return True
-
-
-def makes_host_wait(tensor: Tensor) -> bool:
-    return not tensor.is_cpu
 
 
 def read(variable: Variable) -> Tensor:
@@ -177,32 +275,34 @@ def snapshot(variable: Variable) -> Tensor:
     return read(variable).clone()
 
 
-def assign_if(
-    condition: Tensor, variables: Sequence[Variable], make_value: Callable[[int], Tensor]
-) -> None:
-    if condition:
-        for index, variable in enumerate(variables):
-            variable.assign(make_value(index))
+def store(variable: keras.Variable, value: Tensor) -> None:
+    variable.assign(value if isinstance(value, torch.Tensor) else placed(value, read(variable)))
 
 
-def assign_rarely(
-    condition: Tensor, variables: Sequence[Variable], make_values: Callable[[], list[Tensor]]
-) -> None:
-    if condition:
-        for variable, value in zip(variables, make_values(), strict=True):
-            variable.assign(value)
+def branch(condition: Tensor, then: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
+    return then() if (whole(condition)) else otherwise()
+
+
+def if_needed(condition: Tensor, compute: Callable[[], Any], unused: Any) -> Any:
+    return compute() if isinstance(condition, torch.Tensor) or condition else unused
 
 
 def adam_kernel() -> AdamKernel | None:
     return _adam
 
 
-def _adam(operands: Sequence[AdamOperands], first_weight: Tensor, second_weight: Tensor) -> None:
+def _adam(
+    operands: Sequence[AdamOperands], first_weight: Tensor, second_weight: Tensor, forgets: Tensor
+) -> None:
     *variables, g, step_sizes, epsilons, shrinks = map(list, zip(*operands, strict=True))
     w, m, v = (list(map(read, group)) for group in variables)
-    torch._foreach_lerp_(m, g, [first_weight] * len(g))
+    first, second = (
+        [weight] * len(g) if isinstance(weight, torch.Tensor) else weight.item()
+        for weight in (first_weight, second_weight)
+    )
+    torch._foreach_lerp_(m, g, first)
     torch._foreach_mul_(g, g)
-    torch._foreach_lerp_(v, g, [second_weight] * len(g))
+    torch._foreach_lerp_(v, g, second)
     for square, root in zip(v, g, strict=True):
         torch.sqrt(square, out=root)
     torch._foreach_add_(g, epsilons)
@@ -214,94 +314,35 @@ def _adam(operands: Sequence[AdamOperands], first_weight: Tensor, second_weight:
         weight.addcmul_(direction, step_size, value=-1)
 
 
-@contextlib.contextmanager
-def swapped(variables: Sequence[Variable], values: Sequence[Tensor]) -> Iterator[None]:
-    parameters = [variable.value for variable in variables]
-    originals = [parameter.data for parameter in parameters]
-    try:
-        for parameter, value in zip(parameters, values, strict=True):
-            parameter.data = value
-        yield
-    finally:
-        for parameter, original in zip(parameters, originals, strict=True):
-            parameter.data = original
-
-
-def noise_replay(
-    variables: Sequence[Variable],
-) -> Callable[[], contextlib.AbstractContextManager[None]]:
-    """Keras's dropout draws from its device's generator unless it was given a seed."""
-    devices = {variable.value.device for variable in variables}
-    if torch.cuda.is_initialized():
-        devices.add(torch.device("cuda", torch.cuda.current_device()))
-    generators: list[tuple[Any, dict[str, Any]]] = [(torch, {})]
-    for device in devices:
-        if hasattr(module := getattr(torch, device.type, None), "get_rng_state"):
-            generators.append((module, {"device": device}))
-
-    def present() -> list[Tensor]:
-        return [module.get_rng_state(**which) for module, which in generators]
-
-    def rewind(states: Sequence[Tensor]) -> None:
-        for (module, which), state in zip(generators, states, strict=True):
-            module.set_rng_state(state, **which)
-
-    earlier = present()
-
-    @contextlib.contextmanager
-    def replay() -> Iterator[None]:
-        later = present()
-        rewind(earlier)
-        try:
-            yield
-        finally:
-            rewind(later)
-
-    return replay
-
-
-def while_loop(
-    keep_going: Callable[[State], Tensor], advance: Callable[[State], State], state: State
-) -> State:
-    while keep_going(state):
-        state = advance(state)
-    return state
-
-
 def differentiate(
     function: Callable[[list[Tensor]], tuple[Tensor, Any]], variables: Sequence[Variable]
 ) -> tuple[Any, list[Any]]:
-    parameters = [variable.value.requires_grad_() for variable in variables]
+    """Like Keras's own step, this fills `grad`, and leaves out a parameter that is frozen."""
+    parameters = [variable.value for variable in variables]
     with torch.enable_grad():
         loss, extra = function(parameters)
-    if not loss.requires_grad:
-        return extra, [None] * len(parameters)
-    gradients = list(torch.autograd.grad(loss, parameters, allow_unused=True))
-    # Unlike `backward`, this leaves a convolution's gradient permuted. Its norm would copy it,
-    # and on a GPU `_foreach` would fall back to one kernel for each weight.
-    for index, gradient in enumerate(gradients):
-        if gradient is not None and not gradient.is_sparse:
-            gradients[index] = gradient.contiguous()
-    return extra, gradients
+    for parameter in parameters:
+        parameter.grad = None
+    if loss.requires_grad:
+        loss.backward()
+    return extra, [parameter.grad for parameter in parameters]
 
 
 def as_gradient(given: Any, variable: Variable) -> Tensor:
-    return keras.ops.convert_to_tensor(given, variable.dtype).detach()
+    if isinstance(given, torch.Tensor):
+        return cast(given, variable.dtype).detach().to(variable.value.device)
+    return keras.ops.convert_to_tensor(given, variable.dtype)
+
+
+def fits(gradient: Tensor, variable: Variable) -> bool:
+    return bool(gradient.shape == variable.shape)
 
 
 def standardize_gradient(gradient: Any, variable: Variable) -> Tensor:
-    return gradient.to_dense()
+    # On a GPU, `_foreach` falls back to one kernel for each weight if any strides differ.
+    return gradient.to_dense().contiguous()
 
 
 def in_several_processes() -> bool:
     group = torch.distributed
     return group.is_available() and group.is_initialized() and group.get_world_size() > 1
-
-
-def check_distribution() -> None:
-    if in_several_processes():
-        raise ValueError(
-            "Several PyTorch processes would each judge their own trials, and their weights would "
-            "drift apart. Train on one device, or use AdaAdam through `fit` or `apply`, which "
-            "step from the gradients that DistributedDataParallel has averaged."
-        )

@@ -1,24 +1,14 @@
 """Types that all backends share."""
 
 import abc
-import enum
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 Tensor: TypeAlias = Any
 # A `keras.Variable`, or a `tf.Variable` on TensorFlow.
 Variable: TypeAlias = Any
-
-
-class Nesting(enum.Enum):
-    """Where code is being traced, seen from a place further out."""
-
-    SAME_GRAPH = enum.auto()
-    # A branch or a loop: it sees the outer graph's tensors, but its own cannot leave it.
-    CONTROL_FLOW = enum.auto()
-    # A `tf.function`, whose trace will be reused without running its Python again.
-    FUNCTION = enum.auto()
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class Shrink(NamedTuple):
@@ -40,10 +30,11 @@ class AdamOperands(NamedTuple):
     shrink: Shrink | None
 
 
-# Takes Adam's step in place, given the weights w₁ and w₂. It may overwrite the gradients.
+# Takes Adam's step in place, given the weights w₁ and w₂, and whether both are 1. It may overwrite
+# the gradients.
 #     m ← m + w₁ (g − m)        v ← v + w₂ (g² − v)        w ← w − step_size d
 # d is m / (√v + epsilon), after any `shrink`.
-AdamKernel: TypeAlias = Callable[[Sequence[AdamOperands], Tensor, Tensor], None]
+AdamKernel: TypeAlias = Callable[[Sequence[AdamOperands], Tensor, Tensor, Tensor], None]
 
 
 @dataclass(frozen=True)
@@ -66,5 +57,9 @@ class Rows(abc.ABC):
         """The sum of both, as a full table."""
 
     @abc.abstractmethod
-    def assign_if(self, condition: Tensor, variable: Variable, changed: Tensor) -> None:
-        """If the condition holds, assign a table that differs from the variable in these rows."""
+    def dense(self, shape: Sequence[int]) -> Tensor:
+        """The full table."""
+
+    @abc.abstractmethod
+    def written_to(self, table: Tensor, rows: Tensor) -> Tensor:
+        """The table with other rows at these indices."""

@@ -1,1 +1,1 @@
-"""What `fit` adds: the training step, the run's length, the logs and `Monitor`."""
+"""The hook into `fit`, which tells the optimizers the length of the run."""

@@ -6,13 +6,9 @@ from typing import Any
 
 import keras
 
-from keras_adasgd import backend
-from keras_adasgd.adaadam.averaging import Average
-from keras_adasgd.adaadam.optimizer import AdaAdam, average_of, start_averaging
-from keras_adasgd.common import keras_private
-from keras_adasgd.common.optimizer import ours
-from keras_adasgd.common.status import Status
-from keras_adasgd.fit.mixin import AdaSGDMixin
+from keras_adasgd.backend import keras_private
+from keras_adasgd.optimizers.adaadam import AdaAdam
+from keras_adasgd.optimizers.averaging import Average
 
 
 class Averages(keras.callbacks.Callback):
@@ -25,10 +21,10 @@ class Averages(keras.callbacks.Callback):
     """
 
     def __init__(
-        self, statuses: Sequence[Status], theirs: Sequence[Any], epochs: int, steps: int | None
+        self, optimizers: Sequence[Any], theirs: Sequence[Any], epochs: int, steps: int | None
     ) -> None:
         super().__init__()
-        self._optimizers = {s.optimizer: s for s in statuses if isinstance(s.optimizer, AdaAdam)}
+        self._optimizers = [each for each in optimizers if isinstance(each, AdaAdam)]
         self._theirs, self._epochs, self._steps = theirs, epochs, steps
         self._wanted: list[AdaAdam] = []
 
@@ -39,10 +35,10 @@ class Averages(keras.callbacks.Callback):
         may_stop = any(isinstance(c, keras.callbacks.EarlyStopping) for c in self._theirs)
         has_ema = any(getattr(o, "use_ema", False) for o in (model.optimizer, *self._optimizers))
         self._wanted = []
-        for optimizer, status in self._optimizers.items():
+        for optimizer in self._optimizers:
             # The first epoch counts the steps, so any later one has its decay.
-            no_end = is_unknown and self._epochs == 1 and status.settings.plan.total_steps is None
-            if start_averaging(optimizer, by_default=(may_stop or no_end) and not has_ema):
+            no_end = is_unknown and self._epochs == 1 and optimizer._plan.total_steps is None
+            if optimizer._keep_average(by_default=(may_stop or no_end) and not has_ema):
                 self._wanted.append(optimizer)
         if not all(average.is_in_step for average in self._averages()):
             model.train_function = None
@@ -50,11 +46,9 @@ class Averages(keras.callbacks.Callback):
     def on_epoch_begin(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
         # Undo the swaps in reverse order, since two optimizers may share a weight. A new run starts
         # from the average that was shown.
-        for optimizer, status in reversed(self._optimizers.items()):
-            if not status.run.read_on_host().restart:
-                self._build(optimizer)
-                if average := average_of(optimizer):
-                    average.hide()
+        for optimizer in reversed(self._optimizers):
+            if optimizer._average and not optimizer._run.read_on_host().restart:
+                optimizer._average.hide()
 
     def on_test_begin(self, logs: dict[str, Any] | None = None) -> None:
         self._show()
@@ -72,23 +66,13 @@ class Averages(keras.callbacks.Callback):
                     stack.enter_context(keras_private.saving_within(callback, self._shown))
             yield
 
-    def _build(self, optimizer: AdaAdam) -> None:
-        """Build early, so that loaded training weights replace the average before any step."""
-        model = self.model
-        has_stock_step = type(model).train_step in (keras.Model.train_step, AdaSGDMixin.train_step)
-        if not optimizer.built and optimizer is ours(model.optimizer) and has_stock_step:
-            with backend.distribution_scope(optimizer):
-                model.optimizer.build(model.trainable_variables)
-
     def _averages(self) -> list[Average]:
-        return list(filter(None, map(average_of, self._wanted)))
+        return [optimizer._average for optimizer in self._wanted if optimizer._average]
 
     def _show(self) -> None:
         for optimizer in self._wanted:
-            # On JAX an error in the step may have left the variables empty.
-            is_empty = keras_private.stored_value(optimizer.learning_rate) is None
-            if (average := average_of(optimizer)) and not is_empty:
-                average.show()
+            if optimizer._average and not keras_private.is_empty(optimizer):
+                optimizer._average.show()
 
     @contextlib.contextmanager
     def _shown(self) -> Iterator[None]:

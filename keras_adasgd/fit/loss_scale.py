@@ -5,7 +5,7 @@ from typing import Any
 
 import keras
 
-from keras_adasgd.common.optimizer import minimize, ours
+from keras_adasgd.optimizers.base import minimize, ours
 
 
 def install() -> None:

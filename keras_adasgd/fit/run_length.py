@@ -1,15 +1,18 @@
 """Tells the optimizers where `fit` stands, and reports for them after each epoch."""
 
+import contextlib
 import math
 from collections.abc import Iterator
 from typing import Any
 
 import keras
 
-from keras_adasgd.common import diagnosis, keras_private
-from keras_adasgd.common.optimizer import status_of
-from keras_adasgd.common.status import Status
+from keras_adasgd import backend
+from keras_adasgd.adasgd.mixin import AdaSGDMixin
+from keras_adasgd.backend import keras_private
 from keras_adasgd.fit.epochs import Epochs
+from keras_adasgd.monitor import diagnosis
+from keras_adasgd.optimizers.base import ours
 
 
 class RunLength(keras.callbacks.Callback):
@@ -23,12 +26,29 @@ class RunLength(keras.callbacks.Callback):
         steps: `steps_per_epoch` as given to `fit`, for the same case.
     """
 
-    def __init__(self, status: Status, name: str, epochs: int, steps: int | None) -> None:
+    def __init__(self, optimizer: Any, name: str, epochs: int, steps: int | None) -> None:
         super().__init__()
-        self._status, self._name = status, name
-        self._last_epoch, self._steps = epochs, steps
+        self._optimizer, self._name, self._last_epoch, self._steps = optimizer, name, epochs, steps
+        self._run, self._plan = optimizer._run, optimizer._plan
+        self._group = optimizer.gradient_accumulation_steps or 1
         self._losses: list[float] = []
+        self._step_sizes: list[float] = []
         self._has_begun = False
+
+    @contextlib.contextmanager
+    def throughout_fit(self, initial_epoch: int) -> Iterator[None]:
+        optimizer = self._optimizer
+        # An unbuilt Adam takes nothing from a file. Ours does so only to resume the file's run.
+        if not self._plan.resumes(self._run.read_on_host(), initial_epoch):
+            optimizer._discard_waiting()
+        optimizer._in_fit = True
+        try:
+            yield
+        finally:
+            optimizer._in_fit = False
+            if self._has_begun and not keras_private.is_empty(optimizer):
+                self._run.change_on_host(in_epoch=False)
+                optimizer._last_weight = self._smallest_weight()
 
     def set_params(self, params: dict[str, Any]) -> None:
         super().set_params(params)
@@ -36,52 +56,86 @@ class RunLength(keras.callbacks.Callback):
         self._steps = params.get("steps") or self._steps
 
     def on_epoch_begin(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
-        status = self._status
         # Not `on_train_begin`: `BackupAndRestore` has yet to load its state and its epoch then.
         if not self._has_begun:
-            first = status.enter_run(epoch)
-            before, steps = epoch - first, self._steps
-            if steps is None:  # A run that is resumed has counted its epochs.
-                steps = status.progress().position // max(before, 1)
-            self._epochs = Epochs(before, self._last_epoch - first, steps)
+            self._build_if_loaded()
+            self._enter_run(epoch)
             self._has_begun = True
-        status.begin_epoch(*self._epochs.place())
-        self._skipped = status.optimizer.estimates.skipped_steps
+        self._place(in_epoch=True)
+        self._before = self._optimizer.estimates
 
     def on_epoch_end(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
-        status, logs = self._status, {} if logs is None else logs
-        state, estimates = status.progress(), status.optimizer.estimates
-        self._epochs.add(state.epoch_steps)
-        status.end_epoch(*self._epochs.place())
+        before, now, logs = self._before, self._optimizer.estimates, {} if logs is None else logs
+        steps = max(now.steps - before.steps, 0)
+        self._epochs.add(steps)
+        self._place(in_epoch=False)
 
-        if status is status_of(self.model.optimizer):
-            logs["learning_rate"] = estimates.learning_rate
-            logs["rejection_rate"] = state.epoch_rejections / max(state.epoch_steps, 1)
-            all_skipped = estimates.skipped_steps - self._skipped == state.epoch_steps
-            if all_skipped and logs.get("loss") == 0 and state.saw_non_finite:
+        if self._optimizer is ours(self.model.optimizer):
+            # Keras's callbacks overwrite the first key with the script's rate.
+            logs["learning_rate"] = logs["step_size"] = now.learning_rate
+            if hasattr(now, "rejected_steps"):
+                logs["rejection_rate"] = (now.rejected_steps - before.rejected_steps) / max(
+                    steps, 1
+                )
+            if logs.get("loss") == 0 and now.skipped_steps - before.skipped_steps == steps:
                 logs["loss"] = math.nan  # The mean of no batches, which Keras gives as 0.
         else:
-            logs[f"{self._name}_learning_rate"] = estimates.learning_rate
-        if isinstance(loss := logs.get("loss"), float):
-            self._losses = [*self._losses[:1], loss]
-        status.report(diagnosis.Outside(self._losses))
+            logs[f"{self._name}_learning_rate"] = now.learning_rate
+        if isinstance(loss := logs.get("loss"), float) and math.isfinite(loss + now.learning_rate):
+            self._losses.append(loss)
+            self._step_sizes.append(now.learning_rate)
+        self._optimizer._report(diagnosis.Fit(self._losses, self._step_sizes))
 
     def on_train_end(self, logs: dict[str, Any] | None = None) -> None:
-        self._status.report(diagnosis.Outside(self._losses, has_ended=True))
+        self._optimizer._report(diagnosis.Fit(self._losses, self._step_sizes, has_ended=True))
+
+    def _build_if_loaded(self) -> None:
+        """Take in loaded state now. TensorFlow would build only after the callbacks have acted."""
+        model, optimizer = self.model, self._optimizer
+        is_stock = type(model).train_step in (keras.Model.train_step, AdaSGDMixin.train_step)
+        is_loaded = not optimizer.built and (optimizer._waiting or optimizer.estimates.steps)
+        if is_loaded and is_stock and optimizer is ours(model.optimizer):
+            with backend.distribution_scope(optimizer.variables[0]):
+                model.optimizer.build(model.trainable_variables)
+        optimizer._upgrade()
+
+    def _enter_run(self, epoch: int) -> None:
+        state = self._plan.at_fit(self._run.read_on_host(), epoch)
+        # Other weights than the last `fit` ended with, as in a cross-validation, start afresh.
+        if state.restart and self._optimizer._last_weight not in (None, self._smallest_weight()):
+            self._optimizer._forget()
+            state = state._replace(earlier=0)
+        self._run.write_on_host(state)
+        first, steps = min(state.first_epoch, epoch), self._steps
+        if steps is None:  # A run that is resumed has counted its epochs.
+            steps = state.position * self._group // max(epoch - first, 1)
+        self._epochs = Epochs(epoch - first, self._last_epoch - first, steps)
+
+    def _place(self, *, in_epoch: bool) -> None:
+        position, length = (batches // self._group for batches in self._epochs.place())
+        state = self._plan.at_place(self._run.read_on_host(), position, length)
+        self._run.write_on_host(state._replace(in_epoch=in_epoch))
+
+    def _smallest_weight(self) -> bytes | None:
+        """Return the smallest weight tensor, as a cheap way to notice that all were replaced."""
+        if not self._optimizer.built:
+            return None
+        weights = self._optimizer._trainable_variables
+        return bytes(min(weights, key=lambda w: math.prod(w.shape) or math.inf).numpy().tobytes())
 
 
-def statuses_of(model: keras.Model) -> dict[Status, str]:
+def optimizers_of(model: keras.Model) -> dict[Any, str]:
     """Find our optimizers among the model's attributes, also inside wrappers and containers.
 
     Each comes with the attribute's name, and a number if that holds several.
     """
-    found: dict[Status, str] = {}
-    for name, value in [("optimizer", model.optimizer), *vars(model).items()]:
+    found: dict[Any, str] = {}
+    for name, value in [("optimizer", getattr(model, "optimizer", None)), *vars(model).items()]:
         if name.startswith("_self_"):  # TensorFlow lists the other attributes there.
             continue
-        inside = dict.fromkeys(filter(None, map(status_of, _optimizers_in(value, model, set()))))
-        for number, status in enumerate(inside):
-            found.setdefault(status, name.strip("_") + f"_{number}" * (len(inside) > 1))
+        inside = dict.fromkeys(filter(None, map(ours, _optimizers_in(value, model, set()))))
+        for number, optimizer in enumerate(inside):
+            found.setdefault(optimizer, name.strip("_") + f"_{number}" * (len(inside) > 1))
     return found
 
 

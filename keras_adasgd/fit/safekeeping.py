@@ -8,8 +8,7 @@ from typing import Any
 
 import keras
 
-from keras_adasgd.backend import Tensor
-from keras_adasgd.common import keras_private
+from keras_adasgd.backend import Tensor, keras_private
 
 
 class Safekeeping(keras.callbacks.Callback):

@@ -61,7 +61,6 @@ def positive_definite(n):
     [(2.0**-13, 0.8, 0.5, None), (50.0, 0.7, 0.3, positive_definite(6))],
     ids=["euclidean", "preconditioned"],
 )
-@pytest.mark.filterwarnings("ignore:.*far above the `learning_rate`")
 def test_follows_the_literal_algorithm_in_lockstep(guess, eta, shrink, H_inv):
     batches, start = rough_batches(500), np.ones(6)
     optimizer = AdaSGD(

@@ -15,8 +15,8 @@ pytestmark = pytest.mark.skipif(BACKEND != "tensorflow", reason="TensorFlow's gr
 def test_the_step_is_traced_once_and_no_batch_is_lost(
     monkeypatch, jit_compile, steps_per_execution
 ):
-    traces, step = [], AdaAdam._step
-    monkeypatch.setattr(AdaAdam, "_step", lambda *args: traces.append(1) or step(*args))
+    traces, step = [], AdaAdam._descend
+    monkeypatch.setattr(AdaAdam, "_descend", lambda *args: traces.append(1) or step(*args))
     options = {"jit_compile": jit_compile, "steps_per_execution": steps_per_execution}
     model = compiled(network(), AdaAdam(), metrics=["mae"], **options)
     fit(model)

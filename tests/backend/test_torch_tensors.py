@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from keras_adasgd import backend
+from keras_adasgd.adasgd import backend as trials
 from tests.support import BACKEND
 
 pytestmark = pytest.mark.skipif(BACKEND != "torch", reason="PyTorch's tensors")
@@ -21,6 +22,7 @@ def test_a_gradient_has_the_layout_of_its_weight():
         return (values[0].permute(2, 1, 0) * factors).sum(), None
 
     _, (gradient,) = backend.differentiate(loss, [weight])
+    gradient = backend.standardize_gradient(gradient, weight)
     assert gradient.stride() == weight.value.stride()
     assert gradient.equal(factors.permute(2, 1, 0))
 
@@ -54,7 +56,7 @@ def test_noise_is_replayed_on_the_device_of_the_weights(name, monkeypatch):
     module, states = getattr(torch, device.type), {device: "before the first pass"}
     monkeypatch.setattr(module, "get_rng_state", lambda device: states[device])
     monkeypatch.setattr(module, "set_rng_state", lambda new, device: states.update({device: new}))
-    replay = backend.noise_replay([SimpleNamespace(value=SimpleNamespace(device=device))])
+    replay = trials.noise_replay([SimpleNamespace(value=SimpleNamespace(device=device))])
     states[device] = "after it"
     with replay():
         assert states == {device: "before the first pass"}

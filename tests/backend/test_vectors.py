@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from keras_adasgd import backend
-from keras_adasgd.common import vectors
+from keras_adasgd.backend import vectors
 
 OLD, NEW, SCALAR = np.array([4.0, 9.0]), np.array([2.0, -6.0]), 0.25
 

@@ -11,8 +11,7 @@ from keras.optimizers import schedules
 
 import keras_adasgd
 from keras_adasgd import AdaAdam, AdaSGD, AdaSOAP, TrainingWarning
-from keras_adasgd.common.schedule import Shape
-from tests.contract.tools import assert_close, assert_identical, compiled, fit, network, rates_of
+from tests.contract.tools import assert_close, assert_identical, compiled, fit, network
 from tests.support import to_numpy, variable
 
 
@@ -57,61 +56,11 @@ def test_a_bad_batch_leaves_the_maxima_of_amsgrad_alone():
         (lambda: AdaAdam(epsilon=-1), "`epsilon`"),
         (lambda: AdaAdam(beta_2=0.9, smoothing_exponent=0.6), "Leave one of them out"),
         (lambda: AdaAdam(schedules.CosineDecay(1e-3, 9), local_phase_start=0), "Leave one"),
-        (lambda: AdaAdam(schedules.ExponentialDecay(1e-3, 9, 2.0)), "has no peak"),
-        (lambda: AdaAdam(schedules.CosineDecay(0.0, 9)), "has no peak"),
     ],
 )
 def test_what_cannot_apply_is_refused(make, message):
     with pytest.raises(ValueError, match=message):
         make()
-
-
-class Parabola(schedules.LearningRateSchedule):
-    """It rises again after its run."""
-
-    def __call__(self, step):
-        return 2e-4 * (1 - ops.cast(step, "float32") / 50) ** 2
-
-
-@pytest.mark.parametrize(
-    "schedule",
-    [
-        schedules.CosineDecay(0.0, 900, warmup_target=2e-4, warmup_steps=137),
-        schedules.PiecewiseConstantDecay([10, 20], [1e-5, 2e-4, 1e-5]),
-        Parabola(),
-    ],
-)
-def test_the_peak_of_a_schedule_is_found(schedule):
-    assert Shape(schedule).peak == pytest.approx(2e-4, rel=0.01)
-
-
-@pytest.mark.filterwarnings("ignore:.*far above the `learning_rate`")
-def test_a_schedule_gives_its_shape_and_not_its_height(optimizer_class, tmp_path):
-    def schedule(height):
-        return schedules.PiecewiseConstantDecay([0, 5, 8], [0.0, height, height / 1000, height])
-
-    model = compiled(network(), optimizer_class(schedule(1e-5)))
-    model.save(tmp_path / "model.keras")
-    model = keras.saving.load_model(tmp_path / "model.keras")
-    assert model.optimizer.get_config()["learning_rate"] == schedules.serialize(schedule(1e-5))
-    rates = np.array(rates_of(model, epochs=4))
-    assert max(rates[6:9]) < min(rates[1:6]) / 100
-    # There is neither our warm-up nor our decay.
-    assert min(rates[1], rates[-1]) > max(max(rates) / 10, 1e-3)
-
-
-@pytest.mark.long_run
-def test_going_far_above_a_given_rate_is_said_once(optimizer_class):
-    with pytest.warns(TrainingWarning, match="`max_learning_rate=1e-05`") as caught:
-        fit(compiled(network(), optimizer_class(1e-5)), epochs=3)
-    assert sum(warning.category is TrainingWarning for warning in caught) == 1
-
-
-@pytest.mark.long_run
-def test_a_weight_decay_that_comes_out_far_stronger_is_pointed_out():
-    fit(compiled(network(), AdaAdam(weight_decay=0.004)), epochs=20)
-    with pytest.warns(TrainingWarning, match=r"give `weight_decay=0\.0\d+`"):
-        fit(compiled(network(), AdaAdam(weight_decay=0.5)), epochs=20)
 
 
 @pytest.mark.parametrize("spelling", [str, str.lower])

@@ -6,7 +6,7 @@ import pytest
 from keras import ops
 
 from keras_adasgd import AdaAdam, AdaSOAP, TrainingWarning
-from keras_adasgd.adaadam import step_size
+from keras_adasgd.core.constants import Constants
 from tests.contract.tools import assert_close, assert_identical, pinned, stock, values
 from tests.support import BACKEND, tensorflow_only, to_numpy
 
@@ -44,15 +44,17 @@ def test_options_act_as_under_keras_own_apply(kind, options):
     assert to_numpy(ours.iterations) == to_numpy(theirs.iterations) > 0
 
 
-def test_the_first_step_is_announced_by_no_guess_and_later_ones_by_learning_rate():
-    w, optimizer = keras.Variable([3.0, -4.0]), AdaAdam(total_steps=10)
+def test_the_first_step_by_hand_and_the_estimate_of_each_step():
+    w, optimizer = keras.Variable([3.0, -4.0]), AdaAdam(total_steps=50)
+    assert np.isnan(optimizer.estimates.learning_rate)
     optimizer.apply([np.array([1.0, -2.0])], [w])
-    first = step_size.RATE * 0.3  # A tenth of the smaller entry is the tensor's size.
+    # A tenth of the smaller entry is the tensor's size, and the warm-up has five steps.
+    first = Constants().rate * 0.3 / 5
     assert to_numpy(w) == pytest.approx([3 - first, -4 + first])
-    before, announced = to_numpy(w), optimizer.estimates.learning_rate
+    before = to_numpy(w)
     optimizer.apply([np.array([1.0, -2.0])])
-    assert before - to_numpy(w) == pytest.approx([announced, -announced], rel=1e-3)
-    assert np.isnan(optimizer.estimates.curvature)
+    taken = optimizer.estimates.learning_rate
+    assert before - to_numpy(w) == pytest.approx([taken, -taken], rel=1e-3)
 
 
 @pytest.mark.parametrize(("start", "scale"), [(1.0, 1.0), (1.0, 1e-8), (1.0, 1e8), (0.0, 1.0)])
@@ -70,8 +72,7 @@ def test_a_constraint_holds_even_after_a_zero_gradient():
     assert after(AdaAdam(), constraint=keras.constraints.MaxNorm(1.0)).max() < 1
     w = keras.Variable([-1.0, 1.0])
     w.constraint = keras.constraints.NonNeg()
-    with pytest.warns(TrainingWarning, match="zero gradient"):
-        AdaAdam().apply([ops.zeros(2)], [w])
+    AdaAdam().apply([ops.zeros(2)], [w])
     assert to_numpy(w).tolist() == [0, 1]
 
 
@@ -89,8 +90,10 @@ def test_missing_gradients():
 
 def test_wrong_calls_are_refused_and_cost_nothing():
     w, optimizer = keras.Variable(START), AdaAdam()
+    with pytest.raises(ValueError, match="must already be built"):
+        optimizer.apply([START])
+    optimizer.build([w])
     for arguments, message in [
-        (([START],), "must already be built"),
         (([START, START], [w]), "one gradient for each variable"),
         (([START, START], [w, w]), "no variable twice"),
         (([START[0]], [w]), r"shape \(2,\), not \(2, 2\)"),
@@ -101,17 +104,26 @@ def test_wrong_calls_are_refused_and_cost_nothing():
     assert_identical(values([w]), [START])
 
 
-@pytest.mark.parametrize("bad", [np.nan, np.inf, 1e9])
-@pytest.mark.parametrize("group", [None, 2])
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+@pytest.mark.parametrize(
+    "options", [{}, {"clipvalue": 0.5}, {"gradient_accumulation_steps": 2}], ids=",".join
+)
 @both
-def test_a_bad_gradient_is_skipped(kind, bad, group):
-    spoiled = [*GRADIENTS[:2], bad * START, *GRADIENTS[2:3]]
-    optimizer = kind(gradient_accumulation_steps=group)
+def test_a_gradient_that_is_not_finite_counts_as_zeros(kind, bad, options):
+    optimizer = kind(**options)
     with pytest.warns(TrainingWarning, match="skipped batches: 1"):
-        got = after(optimizer, spoiled)
-    clean = [*GRADIENTS[:3], GRADIENTS[2]] if group else GRADIENTS[:3]
-    assert_close([got], [after(kind(gradient_accumulation_steps=group), clean)])
-    assert (optimizer.estimates.steps, optimizer.estimates.skipped_steps) == (4, 1)
+        got = after(optimizer, [*GRADIENTS[:3], bad * START, *GRADIENTS[3:5]])
+    zeros = [0 * START] * ("gradient_accumulation_steps" in options)  # The group goes on.
+    assert_close([got], [after(kind(**options), [*GRADIENTS[:3], *zeros, *GRADIENTS[3:5]])])
+    assert (optimizer.estimates.steps, optimizer.estimates.skipped_steps) == (6, 1)
+
+
+@pytest.mark.filterwarnings("ignore:AdaAdam skipped")
+def test_a_group_without_a_finite_gradient_takes_no_step_but_decays():
+    options = {"gradient_accumulation_steps": 2, "weight_decay": 10.0}
+    before = after(AdaAdam(**options), GRADIENTS[:2])
+    got = after(AdaAdam(**options), [*GRADIENTS[:2], *np.nan * GRADIENTS[:2]])
+    assert_close([got], [0.99 * before], 1e-6)
 
 
 @pytest.mark.parametrize(("group", "expected"), [(None, [1, 2, 1.5, 1]), (2, [0, 2, 2, 1.5])])

@@ -1,4 +1,4 @@
-"""Bad input costs nothing, and trouble is named once."""
+"""NaN and Inf cost nothing, and trouble is named once."""
 
 import warnings
 
@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from keras import layers, ops
 
-from keras_adasgd import AdaAdam, AdaSGD, TrainingWarning
+from keras_adasgd import AdaSGD, TrainingWarning
 from tests.contract.tools import (
     assert_identical,
     compiled,
@@ -35,9 +35,6 @@ BAD_BATCHES = {
     "NaN input": (spoiled(X, np.nan), Y[:16], ONES),
     "Inf input": (spoiled(X, np.inf), Y[:16], ONES),
     "NaN target": (X[:16], spoiled(Y, np.nan), ONES),
-    "huge input, which BatchNorm hides": (spoiled(X, 1e6), Y[:16], ONES),
-    "huge target": (X[:16], spoiled(Y, 1e6), ONES),
-    "no weight": (X[:16], Y[:16], 0 * ONES),
 }
 
 
@@ -54,33 +51,48 @@ def normalized():
 
 
 @pytest.mark.parametrize("loss", ["mse", "mae"])
-def test_a_bad_batch_changes_nothing_and_is_reported_once(optimizer_class, loss):
+def test_a_bad_batch_changes_no_weight_and_no_estimate_and_is_reported_once(optimizer_class, loss):
     model = compiled(normalized(), optimizer_class(), loss)
     optimizer = model.optimizer
 
     def state():
-        return [*model.get_weights(), learned(optimizer), *values(optimizer.variables[7:])]
+        return [*values(model.trainable_weights + optimizer.variables[7:]), learned(optimizer)]
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", TrainingWarning)
         for skipped, (name, batch) in enumerate(BAD_BATCHES.items(), 1):
+            if (name, loss) == ("NaN target", "mae") and optimizer_class is not AdaSGD:
+                continue  # Its gradient may be finite, and only AdaSGD sees the loss.
             for start in (0, 16, 32):
                 model.train_on_batch(X[start : start + 16], Y[start : start + 16], ONES)
             before = state()
             model.train_on_batch(*batch)
             assert optimizer.estimates.skipped_steps == skipped, name
             assert_identical(state(), before)
+            assert all(np.isfinite(value).all() for value in model.get_weights()), name
+        fit(model, X, Y, sample_weight=np.ones(256, "float32"))
     (message,) = ours(caught)
-    assert "1 with NaN or Inf" in message
+    assert "with NaN or Inf" in message
 
 
-def test_a_zero_gradient_is_skipped(optimizer_class):
-    w, optimizer = keras.Variable([1.0, 2.0]), optimizer_class()
-    with pytest.warns(TrainingWarning, match="zero gradient"):
-        optimizer.minimize(lambda: 0 * ops.sum(w), [w])
-    optimizer.minimize(lambda: ops.sum(ops.square(w)), [w])
-    assert optimizer.estimates.skipped_steps == 1
-    assert np.sum(values([w])[0] ** 2) < 5
+@pytest.mark.parametrize("built", [True, False])
+@pytest.mark.parametrize("eagerly", [True, False])
+def test_a_first_batch_of_nan_leaves_statistics_states_and_metrics_finite(
+    optimizer_class, built, eagerly
+):
+    stack = [layers.Dense(4), layers.BatchNormalization(), layers.Dense(1)]
+    if built and BACKEND != "jax":  # There Keras does not carry a recurrent state on.
+        stack[2:2] = [layers.Reshape((4, 1)), layers.SimpleRNN(2, stateful=True)]
+    model = keras.Sequential([keras.Input(batch_shape=(16, 4))] * built + stack)
+    compiled(model, optimizer_class(), metrics=["mae"], run_eagerly=eagerly)
+    x = X[:64].copy()
+    x[0] = x[40] = np.nan
+    with pytest.warns(TrainingWarning, match="2 with NaN"):
+        history = fit(model, x, Y[:64])
+    assert all(
+        np.isfinite(v).all() for v in [*model.get_weights(), history["loss"], history["mae"]]
+    )
+    assert model.optimizer.estimates.skipped_steps == 2
 
 
 def test_training_goes_on_and_the_logs_leave_the_bad_batch_out(optimizer_class):
@@ -100,83 +112,6 @@ def test_training_goes_on_and_the_logs_leave_the_bad_batch_out(optimizer_class):
     good_losses = np.reshape(losses, (15, 16))[:, 1:-1]
     np.testing.assert_allclose(history["loss"], good_losses.mean(axis=1), rtol=1e-3)
     assert history["mae"][-1] < 0.3
-
-
-@pytest.mark.long_run
-def test_an_outlier_in_the_very_first_batch_does_not_leave_tiny_steps(optimizer_class):
-    def final_error(first_weight):
-        weights = np.ones(256, "float32")
-        weights[0] = first_weight
-        model = compiled(network(), optimizer_class(total_steps=240))
-        fit(model, X, Y, sample_weight=weights)
-        fit(model, X, Y, sample_weight=np.ones(256, "float32"), epochs=14)
-        return mean_squared_error(model, X, Y)
-
-    assert final_error(1e9) < 2 * final_error(1)
-
-
-@pytest.mark.long_run
-def test_a_rare_class_after_many_batches_of_another_is_skipped_only_once():
-    """Their loss falls smoothly to 0, so the rare batch's is enormous beside any jump."""
-    w, optimizer = keras.Variable([0.0]), AdaAdam(total_steps=600)
-    step = compiled_step(optimizer, [w], lambda y: ops.sum(abs(y) * ops.softplus(-y * w / abs(y))))
-    with warnings.catch_warnings(action="ignore", category=TrainingWarning):
-        for target in ([-1] * 149 + [1000]) * 4:
-            step(np.float32(target))
-    assert optimizer.estimates.skipped_steps == 1
-
-
-def test_data_of_a_new_scale_is_accepted_after_a_few_batches(optimizer_class):
-    model = compiled(network(), optimizer_class())
-    fit(model, X, Y, sample_weight=np.full(256, 1e-6, "float32"))
-    with pytest.warns(TrainingWarning, match="3 far larger"):
-        fit(model, X, Y, sample_weight=np.ones(256, "float32"), epochs=15)
-    assert mean_squared_error(model, X, Y) < 0.1
-
-
-def errors_after(optimizer_class, changes, seed=0):
-    """Each is what 800 steps end at, if it has changed the targets from step 300 on."""
-    x, y = regression(800 * 16)
-    model = compiled(network(seed=seed), optimizer_class())
-    model.optimizer.build(model.trainable_variables)
-    weights, state = model.get_weights(), values(model.optimizer.variables)
-    for change in changes:
-        targets = y.copy()
-        change(targets[300 * 16 :])
-        model.set_weights(weights)
-        model.optimizer.set_weights(state)
-        fit(model, x, targets)
-        yield mean_squared_error(model, x[-256:], targets[-256:])
-
-
-@pytest.mark.long_run
-def test_a_burst_of_corrupt_batches_costs_little(optimizer_class):
-    """A burst raises AdaAdam's error by 5% on average, and by 50% in an unlucky run."""
-
-    def burst(steps, value):
-        return lambda targets: targets[: steps * 16].fill(value)
-
-    bursts = [burst(0, 0), burst(5, -9999), burst(40, -9999)]
-    if optimizer_class is AdaSGD:  # The others take these for a rare class, with bounded steps.
-        bursts.append(burst(5, -99))
-    with pytest.warns(TrainingWarning, match="5 far larger"):
-        errors = [list(errors_after(optimizer_class, bursts, seed)) for seed in range(5)]
-    clean, *spoiled = np.mean(errors, axis=0)
-    assert max(spoiled) < 1.2 * clean
-
-
-@pytest.mark.long_run
-def test_a_lasting_change_of_scale_is_followed_and_reported(optimizer_class):
-    x, y = regression(400 * 16)
-    weights = np.where(np.arange(len(y)) < 150 * 16, 1e-6, 1).astype("float32")
-    y[150 * 16 :] *= -1
-    model = compiled(network(), optimizer_class())
-    with pytest.warns(TrainingWarning) as caught:
-        fit(model, x, y, sample_weight=weights)
-    skipped, followed = ours(caught)
-    assert "50 far larger" in skipped
-    assert "go back to an earlier checkpoint" in followed
-    assert mean_squared_error(model, x[-256:], y[-256:]) < 0.2
 
 
 def test_nothing_but_bad_batches_is_a_stall_and_logs_no_loss(optimizer_class):

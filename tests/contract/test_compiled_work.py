@@ -51,7 +51,7 @@ def test_adaadam_adds_at_most_three_products_with_a_vector_for_each_kernel():
     assert products_on_every_step(AdaAdam()) <= stock + 3 * 2
 
 
-@pytest.mark.parametrize("options", [{}, {"gradient_accumulation_steps": 2, "use_ema": True}])
+@pytest.mark.parametrize("options", [{}, {"clipnorm": 1.0, "average_weights": True}])
 def test_adaadams_step_has_no_loop_and_no_branch(options):
     control_flow = re.compile(r" (while|conditional)\(")
     assert not control_flow.search(optimized_step(AdaAdam(**options)))

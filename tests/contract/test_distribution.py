@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 from keras import layers
 
-from keras_adasgd import AdaAdam, AdaSOAP, TrainingWarning
+from keras_adasgd import AdaAdam, AdaSGD, AdaSOAP, TrainingWarning
 from tests.contract.tools import (
     assert_close,
     assert_identical,
@@ -173,10 +173,10 @@ def test_two_worker_processes_follow_the_one_device_run(tmp_path):
 
 
 @tensorflow_only
-def test_replicas_ask_for_a_built_optimizer(optimizer_class):
+def test_adasgds_replicas_ask_for_a_built_optimizer():
     strategy = mirrored()
     with strategy.scope():
-        w, optimizer = keras.Variable(1.0), optimizer_class()
+        w, optimizer = keras.Variable(1.0), AdaSGD()
     with pytest.raises(ValueError, match=r"inside `strategy\.scope"):
         strategy.run(lambda: optimizer.minimize(lambda: w * w, [w]))
 
@@ -251,14 +251,14 @@ def test_a_layout_for_a_kernel_matches_no_state_of_another_shape(optimizer_class
 
 
 @pytest.mark.skipif(BACKEND != "torch", reason="needs PyTorch")
-def test_trials_in_several_pytorch_processes_are_refused(optimizer_class, monkeypatch):
+def test_trials_in_several_pytorch_processes_are_refused(monkeypatch):
     import torch
 
     w = keras.Variable(1.0)
     monkeypatch.setattr(torch.distributed, "is_initialized", lambda: True)
     monkeypatch.setattr(torch.distributed, "get_world_size", lambda: 2)
     with pytest.raises(ValueError, match="Train on one device"):
-        optimizer_class().minimize(lambda: w * w, [w])
+        AdaSGD().minimize(lambda: w * w, [w])
 
 
 @tensorflow_only

@@ -62,7 +62,7 @@ def test_total_steps_counts_updates():
     for _ in range(10):
         model.train_on_batch(X[:16], Y[:16])
         phases.append(model.optimizer.estimates.local_phase)
-    assert phases == [False] * 6 + [True] * 4
+    assert phases == [False] * 7 + [True] * 3  # The fourth update is the first of the decay.
 
 
 @pytest.mark.skipif(not hasattr(keras.optimizers, "MultiOptimizer"), reason="needs a later Keras")

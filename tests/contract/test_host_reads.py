@@ -1,18 +1,38 @@
 """How often a step on PyTorch reads a tensor. On a GPU each read waits for the device."""
 
+import sys
 from functools import partial
+from pathlib import Path
 
 import keras
+import numpy as np
 import pytest
 
+import keras_adasgd
 from benchmarks.gpu.device import reads_in
-from keras_adasgd import AdaAdam, AdaSGD, AdaSOAP, backend
-from tests.contract.tools import compiled, fit, network, regression
+from keras_adasgd import AdaAdam, AdaSGD, AdaSOAP, TrainingWarning
+from keras_adasgd.adasgd import backend as trials
+from tests.contract.tools import (
+    assert_close,
+    compiled,
+    fit,
+    network,
+    regression,
+    rounding,
+    stateful_network,
+)
 from tests.support import BACKEND
 
 pytestmark = pytest.mark.skipif(BACKEND != "torch", reason="a compiled step cannot read at all")
 
 OPTIONS = [{}, {"global_clipnorm": 0.1, "use_ema": True, "loss_scale_factor": 8.0}]
+
+
+@pytest.fixture(autouse=True)
+def _as_on_an_accelerator(monkeypatch):
+    """On a CPU a read costs nothing, and the step computes its scalars in NumPy."""
+    for name in ("keras_adasgd.backend", "keras_adasgd.backend.torch"):
+        monkeypatch.setattr(sys.modules[name], "makes_host_wait", lambda tensor: True)
 
 
 def stepper(optimizer):
@@ -48,17 +68,56 @@ def test_torch_compile_gets_the_model_for_every_pass_and_nothing_of_the_rules(mo
         return graph.forward
 
     monkeypatch.setattr(torch, "compile", partial(torch.compile, backend=compiler))
-    monkeypatch.setattr(backend, "compiled", torch.compile)
+    monkeypatch.setattr(trials, "compiled", torch.compile)
     losses = [fit(compiled(network(), AdaSGD(), jit_compile=jit))["loss"] for jit in (False, True)]
     assert losses[1] == pytest.approx(losses[0], rel=1e-4)
     assert {with_gradient for with_gradient, code in graphs if "tanh" in code} == {False, True}
 
 
 @pytest.mark.parametrize("constraint", [None, keras.constraints.NonNeg()])
-def test_on_an_accelerator_apply_looks_for_warnings_only_now_and_then(constraint, monkeypatch):
-    monkeypatch.setattr(backend, "makes_host_wait", lambda tensor: True)
+def test_on_an_accelerator_apply_looks_for_warnings_only_now_and_then(constraint):
     w, optimizer = keras.Variable([1.0, 2.0]), AdaAdam()
     w.constraint = constraint
     optimizer.build([w])
     reads = [reads_in(lambda: optimizer.apply([1 * w.value], [w])) for _ in range(100)]
     assert [step for step, count in enumerate(reads, 1) if count] == [100]
+
+
+@pytest.mark.parametrize("kind", [AdaAdam, AdaSOAP])
+def test_the_scalars_of_an_accelerator_give_the_steps_of_a_cpu(kind, monkeypatch):
+    def trained():
+        model = compiled(stateful_network(), kind(0.002, average_weights=True, local_phase_start=1))
+        x, y = regression()
+        x[20], y[40] = np.nan, 1e9
+        with pytest.warns(TrainingWarning, match="with NaN"):
+            return [fit(model, x, y, epochs=2)["loss"], *model.get_weights()]
+
+    on_device = trained()
+    monkeypatch.undo()
+    assert_close(on_device, trained(), 10 * rounding(kind))
+
+
+@pytest.mark.parametrize("kind", [AdaAdam, AdaSOAP])
+def test_under_torch_compile_the_steps_are_the_same(kind, monkeypatch):
+    import torch
+
+    monkeypatch.undo()
+    monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="eager"))
+    runs = [
+        fit(compiled(stateful_network(), kind(), jit_compile=jit), epochs=2)
+        for jit in (False, True)
+    ]
+    assert runs[1]["loss"] == pytest.approx(runs[0]["loss"], rel=1e-3)
+
+
+def test_a_step_through_fit_runs_at_most_twelve_files_of_the_package(monkeypatch):
+    monkeypatch.undo()
+    step, files = stepper(AdaAdam()), set()
+    monkeypatch.setattr(AdaAdam, "_report", lambda self: None)  # `fit` does that between epochs.
+    sys.setprofile(lambda frame, *_: files.add(Path(frame.f_code.co_filename)))
+    try:
+        step()
+    finally:
+        sys.setprofile(None)
+    ours = {file for file in files if Path(keras_adasgd.__file__).parent in file.parents}
+    assert 5 < len(ours) <= 12, sorted(map(str, ours))

@@ -149,7 +149,10 @@ def run(make_case, optimizer):
     model.compile(optimizer, **({"loss": "mse"} | compile_options))
     options = {"x": X, "y": Y, "batch_size": 16, "shuffle": False} | fit_options
     history = model.fit(**options, epochs=2, verbose=0).history
-    logs = [history[key] for key in sorted(set(history) - {"learning_rate", "rejection_rate"})]
+    logs = [
+        history[key]
+        for key in sorted(set(history) - {"learning_rate", "step_size", "rejection_rate"})
+    ]
     return [*values(model.variables), *logs]
 
 

@@ -59,10 +59,9 @@ def test_an_overflow_skips_the_step_and_teaches_nothing(optimizer_class, policy)
     assert_identical(model.get_weights(), weights)
     assert_identical([learned(inner), *values(inner.variables[9:])], [estimates, *slots])
     assert (to_numpy(wrapper.dynamic_scale), to_numpy(wrapper.step_counter)) == (2.0**39, 0)
-    assert (to_numpy(inner.iterations), inner.estimates.skipped_steps) == (5, 1)
+    assert to_numpy(inner.iterations) == 5
 
 
-@pytest.mark.filterwarnings("ignore:.*skipped")  # The gradient may reach exactly 0.
 @pytest.mark.usefixtures("float64")
 def test_float64_goes_far_below_the_rounding_of_float32(optimizer_class):
     w = keras.Variable(np.zeros(3), dtype="float64")
@@ -108,6 +107,8 @@ def test_the_scale_and_offset_of_the_loss_and_the_first_guess_do_not_matter(opti
     plain = final_error()
     assert plain < 0.1
     changes = [{"scale": 1e-6}, {"scale": 1e6}, {"offset": 100.0}, {"offset": -100.0}]
-    changes += [{"offset": -0.5}, {"learning_rate": 1e-9}, {"learning_rate": 1e4}]
+    changes += [{"offset": -0.5}]
+    if optimizer_class.__name__ == "AdaSGD":  # For the others, a rate is a limit.
+        changes += [{"learning_rate": 1e-9}, {"learning_rate": 1e4}]
     for change in changes:
         assert final_error(**change) == pytest.approx(plain, rel=0.25), change

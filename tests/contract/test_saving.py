@@ -142,7 +142,6 @@ def test_the_config_round_trips_through_json(optimizer_class):
     arguments = {
         "learning_rate": 0.25,
         "smoothing_exponent": 0.7,
-        "shrink_factor": 0.25,
         "local_phase_start": 0.5,
         "total_steps": 100,
         "min_learning_rate": 1e-6,
@@ -150,6 +149,8 @@ def test_the_config_round_trips_through_json(optimizer_class):
         "clipnorm": 1.0,
         "name": "mine",
     }
+    if optimizer_class is keras_adasgd.AdaSGD:
+        arguments["shrink_factor"] = 0.25
     saved = json.dumps(keras.optimizers.serialize(optimizer_class(**arguments)))
     loaded = keras.optimizers.deserialize(json.loads(saved))
     assert type(loaded) is optimizer_class

@@ -125,28 +125,30 @@ def test_a_trial_that_overflows_is_a_rejection():
     assert all(np.isfinite(value).all() for value in values(model.optimizer.variables))
 
 
-def test_the_progress_bar_and_history_show_the_step_size_and_the_rejections(
-    optimizer_class, capsys
-):
+def test_the_progress_bar_and_history_show_the_step_size(optimizer_class, capsys):
     model = compiled(network(), optimizer_class())
-    batch_logs = []
-    spy = keras.callbacks.LambdaCallback(on_train_batch_end=lambda _, logs: batch_logs.append(logs))
-    history = model.fit(*regression(), epochs=2, verbose=1, callbacks=[spy]).history
-    assert set(history) == set(batch_logs[0]) == {"loss", "learning_rate", "rejection_rate"}
-    assert history["learning_rate"][-1] == float(to_numpy(model.optimizer.learning_rate))
-    assert sum(history["rejection_rate"]) * 2 == model.optimizer.estimates.rejected_steps
+    history = model.fit(*regression(), epochs=2, verbose=1).history
+    of_trials = {"rejection_rate"} if optimizer_class is AdaSGD else set()
+    assert set(history) == {"loss", "learning_rate", "step_size"} | of_trials
+    assert history["learning_rate"] == history["step_size"]
+    assert history["step_size"][-1] == model.optimizer.estimates.learning_rate
     output = capsys.readouterr().out
-    assert "learning_rate" in output
-    assert "rejection_rate" in output
+    assert all(key in output for key in history)
 
 
 @tensorflow_only
-def test_tensorboard_shows_them_too(optimizer_class, tmp_path):
+def test_tensorboard_shows_the_step_size_beside_the_scripts_rate(optimizer_class, tmp_path):
+    import tensorflow as tf
     from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-    fit(compiled(network(), optimizer_class()), callbacks=[keras.callbacks.TensorBoard(tmp_path)])
-    tags = EventAccumulator(str(tmp_path / "train")).Reload().Tags()["tensors"]
-    assert {"epoch_loss", "epoch_learning_rate", "epoch_rejection_rate"} <= set(tags)
+    model = compiled(network(), optimizer_class(0.25))
+    fit(model, callbacks=[keras.callbacks.TensorBoard(tmp_path)])
+    events = EventAccumulator(str(tmp_path / "train")).Reload()
+    rate, step_size = (
+        tf.make_ndarray(events.Tensors(f"epoch_{key}")[0].tensor_proto)
+        for key in ("learning_rate", "step_size")
+    )
+    assert (rate, step_size) == (0.25, pytest.approx(model.optimizer.estimates.learning_rate))
 
 
 @tensorflow_only

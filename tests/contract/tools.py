@@ -45,11 +45,11 @@ def fit(model, *data, **options):
 
 
 def rates_of(model, *data, callbacks=(), **options):
-    """`learning_rate` before each step of a fit."""
+    """`estimates.learning_rate` after each step of a fit."""
     rates = []
     spy = keras.callbacks.LambdaCallback(
-        on_train_batch_begin=lambda batch, logs: rates.append(
-            float(spy.model.optimizer.learning_rate.numpy())
+        on_train_batch_end=lambda batch, logs: rates.append(
+            spy.model.optimizer.estimates.learning_rate
         )
     )
     fit(model, *data, callbacks=[*callbacks, spy], **options)
@@ -59,7 +59,7 @@ def rates_of(model, *data, callbacks=(), **options):
 def pinned(optimizer_class, rate=0.01, **options):
     if optimizer_class.__name__ != "AdaSGD":  # Their momentum depends on knowing the run's end.
         options.setdefault("total_steps", 1000)
-    return optimizer_class(min_learning_rate=rate, max_learning_rate=rate, **options)
+    return optimizer_class(rate, min_learning_rate=rate, max_learning_rate=rate, **options)
 
 
 def stock(optimizer_class, rate=0.01, **options):

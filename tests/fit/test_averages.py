@@ -1,14 +1,11 @@
 """Averaged weights, in `fit` and in a loop of one's own."""
 
-import signal
-
 import keras
 import numpy as np
 import pytest
 from keras import callbacks
 
 from keras_adasgd import AdaAdam, AdaSOAP
-from keras_adasgd.adaadam import averaging
 from tests.contract.tools import (
     assert_close,
     assert_identical,
@@ -19,7 +16,7 @@ from tests.contract.tools import (
     regression,
     values,
 )
-from tests.support import compiled_step, tensorflow_only, to_numpy, variable
+from tests.support import BACKEND, compiled_step, tensorflow_only, to_numpy, variable
 
 X, Y = regression()
 
@@ -193,21 +190,22 @@ def test_the_context_for_a_loop_of_ones_own():
         pass
 
 
-def test_the_average_obeys_a_constraint_and_a_ctrl_c_waits_for_the_swap(monkeypatch, request):
-    # A process in the background ignores the signal.
-    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, earlier))
+def test_the_average_obeys_a_constraint_and_a_ctrl_c_leaves_no_half_swap(monkeypatch):
     weight, optimizer = variable([0.6, 0.8]), AdaAdam(min_learning_rate=0.3, average_weights=True)
     weight.constraint = keras.constraints.UnitNorm()
     _, seen = stepped(optimizer, weight, 30)
     assert np.linalg.norm(mean_of(seen)) < 0.999
-    swap = averaging._swap
+    slot, shown = optimizer.variables[-1], mean_of(seen)[0] / np.linalg.norm(mean_of(seen))
+
+    def interrupted(value):
+        monkeypatch.undo()
+        raise KeyboardInterrupt
+
     with pytest.raises(KeyboardInterrupt), optimizer.averaged_weights():
-        assert np.linalg.norm(to_numpy(weight)) == pytest.approx(1)
-        monkeypatch.setattr(
-            averaging, "_swap", lambda *pair: (signal.raise_signal(signal.SIGINT), swap(*pair))
-        )
+        assert_close(values([weight]), [shown])
+        monkeypatch.setattr(slot, "assign", interrupted)
     assert_identical(values([weight]), seen[-1])
+    assert_close(values([slot]), [shown])
 
 
 @tensorflow_only
@@ -227,3 +225,81 @@ def test_under_mixed_precision_and_in_a_checkpoint_of_tensorflow(tmp_path):
     for each in (model, copy):
         fit(each, initial_epoch=1, epochs=9, callbacks=[patient(), Spy(4)])
     assert_identical(copy.get_weights(), model.get_weights())
+
+
+def masked(share):
+    return lambda kernel, step: kernel * (np.arange(32).reshape(4, 8) >= 32 * share(step))
+
+
+WRITERS = {
+    "a mask": (masked(lambda step: 0.9), lambda kernel: (kernel == 0).sum() == 29),
+    "a growing mask": (masked(lambda step: step / 16), lambda kernel: (kernel == 0).sum() == 24),
+    "clipping": (lambda kernel, step: kernel.clip(-0.25, 0.25), lambda k: abs(k).max() <= 0.25),
+    "one clip, not at the end": (
+        lambda kernel, step: kernel.clip(-0.1, 0.1) if step == 10 else kernel,
+        lambda kernel: abs(kernel).max() < 0.11,
+    ),
+}
+
+
+@pytest.mark.parametrize("writer", WRITERS)
+@pytest.mark.parametrize("kind", [AdaAdam, AdaSOAP])
+def test_a_tensor_that_a_callback_writes_keeps_its_values(kind, writer):
+    write, holds = WRITERS[writer]
+
+    def after_batch(batch, logs):
+        kernel = callback.model.weights[0]
+        kernel.assign(write(to_numpy(kernel), len(spy.steps) + 1))
+
+    callback, spy = callbacks.LambdaCallback(on_train_batch_end=after_batch), Spy(12)
+    model = compiled(network(), kind(max_learning_rate=0.004), jit_compile=BACKEND != "torch")
+    fit(model, epochs=99, callbacks=[callback, spy, patient()])
+    assert holds(model.get_weights()[0])
+    # The other tensors are still averaged.
+    assert_close(model.get_weights()[1:], mean_of(spy.steps)[1:], 1e-5)
+
+
+@pytest.mark.parametrize("way", ["load_model", "load_weights"])
+def test_a_run_resumes_exactly_from_orbax(optimizer_class, way, tmp_path):
+    pytest.importorskip("orbax.checkpoint")
+    if keras.__version__ < "3.14":
+        pytest.skip("needs a later Keras")
+
+    def new():
+        keras.backend.clear_session()  # Orbax finds variables by their paths.
+        return compiled(network(), optimizer_class())
+
+    whole, first = new(), new()
+    fit(whole, epochs=30, callbacks=[patient(), Spy(16)])
+    saver = callbacks.OrbaxCheckpoint(str(tmp_path), save_on_background=False)
+    fit(first, epochs=30, callbacks=[patient(), saver, Spy(8)])
+    if way == "load_model":
+        resumed = keras.saving.load_model(str(tmp_path))
+    else:
+        resumed = new()
+        resumed.optimizer.build(resumed.trainable_variables)
+        resumed.load_weights(str(tmp_path))
+    fit(resumed, initial_epoch=2, epochs=30, callbacks=[patient(), Spy(8)])
+    assert_identical(resumed.get_weights(), whole.get_weights())
+
+
+def scaled(optimizer):
+    return keras.optimizers.LossScaleOptimizer(optimizer, 8.0, dynamic_growth_steps=3)
+
+
+def split(optimizer):
+    if not hasattr(keras.optimizers, "MultiOptimizer"):
+        pytest.skip("needs a later Keras")
+    groups = keras.optimizers.OptimizerMap(optimizer, {".*bias": keras.optimizers.Adam()})
+    return keras.optimizers.MultiOptimizer(groups)
+
+
+@pytest.mark.filterwarnings("error:Skipping variable loading")
+@pytest.mark.parametrize("wrapped", [scaled, split])
+def test_a_wrapper_around_an_average_loads_whole(wrapped, tmp_path):
+    model = compiled(network(dtype="mixed_float16"), wrapped(AdaAdam()))
+    fit(model, epochs=9, callbacks=[patient(), Spy(8)])
+    assert keeps_average(model)
+    model.save(tmp_path / "model.keras")
+    loaded = keras.saving.load_model(tmp_path / "model.keras")
+    assert_identical(values(loaded.optimizer.variables), values(model.optimizer.variables))

@@ -4,6 +4,8 @@ import keras
 import numpy as np
 import pytest
 
+from keras_adasgd import AdaAdam
+from keras_adasgd.fit.run_length import optimizers_of
 from tests.contract.tools import compiled, fit, mean_squared_error, network, regression
 from tests.support import tensorflow_only
 
@@ -33,7 +35,7 @@ def phases(model, *data, as_list=False, **options):
 
 def test_the_local_phase_starts_at_its_share_of_each_run(optimizer_class):
     model = compiled(network(), optimizer_class(local_phase_start=0.6))
-    assert phases(model, epochs=5, initial_epoch=2) == "g" * 4 + "l" * 8
+    assert phases(model, epochs=5, initial_epoch=2) == "g" * 7 + "l" * 5
     assert phases(model, epochs=5) == "g" * 12 + "l" * 8
     assert phases(model, batches(), epochs=2, steps_per_epoch=5) == "g" * 6 + "l" * 4
     assert phases(model, epochs=5, as_list=True) == "g" * 12 + "l" * 8
@@ -97,3 +99,18 @@ def test_many_short_fits_learn_nearly_as_well_as_one_long_one(optimizer_class):
 
     # The other two warm up and decay in each of these 16-step runs.
     assert short < (2 if optimizer_class.__name__ == "AdaSGD" else 2.5) * long
+
+
+def test_each_optimizer_that_a_model_holds_is_logged_under_its_name():
+    model = compiled(network(), keras.optimizers.SGD())
+    model.critic_optimizer, model._others = AdaAdam(), [AdaAdam(), AdaAdam()]
+    for optimizer, size in zip(
+        [model.critic_optimizer, *model._others], (1.0, 2.0, 3.0), strict=True
+    ):
+        optimizer.apply([1.0], [keras.Variable(size)])
+    assert list(optimizers_of(model).values()) == ["critic_optimizer", "others_0", "others_1"]
+    history = fit(model)
+    assert history["critic_optimizer_learning_rate"] == [
+        model.critic_optimizer.estimates.learning_rate
+    ]
+    assert history["others_1_learning_rate"] == [model._others[1].estimates.learning_rate]

@@ -1,1 +1,0 @@
-"""Adam with a step size from the weights and the gradients. It is not in the paper."""

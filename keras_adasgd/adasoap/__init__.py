@@ -1,1 +1,0 @@
-"""SOAP with AdaAdam's step size."""

@@ -1,0 +1,41 @@
+"""What JAX and PyTorch have in common: neither has TensorFlow's graphs or its replicas."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import keras
+
+from keras_adasgd.backend.types import Function, Tensor, Variable
+
+
+def traced_if_eager(function: Function) -> Function:
+    return function
+
+
+def is_variable(candidate: object) -> bool:
+    return isinstance(candidate, keras.Variable)
+
+
+def in_turn(make: Callable[[int], Tensor], count: int) -> Iterator[Tensor]:
+    return map(make, range(count))
+
+
+def distribution_scope(variable: Variable) -> contextlib.AbstractContextManager[Any]:
+    return contextlib.nullcontext()
+
+
+def replica_count() -> int:
+    return 1
+
+
+def sum_over_replicas(tensors: list[Any]) -> list[Any]:
+    return tensors
+
+
+def check_distribution() -> None:
+    """All their ways of distributing the work are synchronous."""
+
+
+def voids_trace(variable: Variable) -> bool:
+    return False

@@ -1,1 +1,0 @@
-"""What the paper's optimizer and our own two have in common."""

@@ -1,0 +1,44 @@
+"""The empirical constants of the method. docs/how-it-works/adaadam.md explains each."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Constants:
+    """A sweep passes other values to `update`, where they may also be traced."""
+
+    # Added up over the kernels, one step comes to this share of a kernel's size.
+    rate: float = 0.12
+    # A kernel whose output is normalized adds this much to the depth, and any other adds 1.
+    normalized_depth: float = 0.15
+    # A scalar's size is this share of its value. A kernel's size is at least this share of the
+    # typical one.
+    small_share: float = 0.1
+
+    # The k-th step changes the logarithm of a gain by gain_rate / √k times a cosine.
+    gain_rate: float = 1.5
+    # The tensor's own cosine has this share in it, and the mean of all kernels has the rest.
+    own_share: float = 0.5
+    # A gain stays within this factor of 1.
+    most_gain: float = 6.0
+    # The limit on the gain rises from 1 to `most_gain` over this many warm-ups.
+    ramp: float = 2.0
+
+    # The warm-up takes this share of the run, where a run counts as at most `long_run` steps.
+    warm_up_share: float = 0.1
+    long_run: float = 2000.0
+    # A run of unknown length counts as this many steps.
+    usual_run: float = 500.0
+
+    # The lowest weight of a new gradient in m, which is Adam's 1 − β₁, and in every recent mean.
+    least_first_weight: float = 0.05
+    # Without a final decay, an oscillation must die out by itself. A run of unknown length uses
+    # this as β₁, and as a factor on the step size.
+    caution: float = 0.5
+
+    # The weight of a new gradient in a kernel's leading direction.
+    direction_weight: float = 0.1
+    # That direction keeps at least this share of its length. A target's offset is learned along it.
+    damping_floor: float = 0.25
+    # It also keeps the slope's recent mean over its recent magnitude, to this power.
+    slope_power: float = 8.0

@@ -1,0 +1,145 @@
+"""What kind of tensor each weight is, and how large it is, from a sample of its entries.
+
+The samples of all tensors are the rows of one matrix, so the rule costs the same few operations
+however many tensors there are. The sampled entries and `matrix_shape` are part of the saved format.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from keras_adasgd import backend
+from keras_adasgd.backend import Tensor, Variable, keras_private, vectors, where
+
+# A sample consists of this many blocks of four entries, where two rows cross two columns.
+BLOCKS = 64
+SAMPLE = 4 * BLOCKS
+# An axis shorter than this has too few entries to show a spread.
+SHORTEST_AXIS = 8
+# Keras's names for weights that act on a layer's output. Their values say nothing of its scale.
+FOLLOWERS = ("bias", "beta", "gamma")
+# Keras's names for weights that are not linear maps, whatever their shape. A step uses few of an
+# embedding's rows, and rotating them all would cost more than the rest of the step.
+NOT_MATRICES = ("bias", "embeddings")
+
+
+def matrix_shape(variable: Variable) -> tuple[int, int] | None:
+    """Split the axes into rows and columns, at the place that comes closest to a square.
+
+    This sets a kernel's inputs against its outputs, with no need to know its layer: a convolution's
+    (height, width, in) against (out), attention's query (in) against (heads, size), and its output
+    (heads, size) against (out). None for a vector.
+    """
+    shape = tuple(variable.shape)
+    if len(shape) < 2 or 0 in shape or variable.name.partition(":")[0] in NOT_MATRICES:
+        return None
+    splits = ((math.prod(shape[:axis]), math.prod(shape[axis:])) for axis in range(1, len(shape)))
+    return min(splits, key=max)
+
+
+class Layout:
+    """Takes the sample, and knows what kind of tensor each of its rows is from.
+
+    Attributes:
+        is_kernel: Whether the tensor has two axes or more, and is not a bias.
+        has_slope: Whether its ⟨g, w⟩ is measured. That holds for all kernels but embeddings, for
+            which it would take another pass over the whole table. `slope_slots` has their indices.
+        entries: The number of entries of each tensor.
+        mean_weights: The weights that average a vector over the kernels, or over all tensors if
+            there are no kernels.
+        matrices: The shape of each weight that is a matrix with several rows, by its index.
+            `matrix_slots` has those indices as a vector, and `other_rows` their rows less one.
+    """
+
+    def __init__(self, variables: Sequence[Variable], size_of_zeros: float) -> None:
+        dtype = self.dtype = vectors.wide_dtype(variables)
+        shapes = [tuple(variable.shape) for variable in variables]
+        names = np.array([variable.name.partition(":")[0] for variable in variables])
+        counts = np.array([math.prod(shape) for shape in shapes])
+        follows = np.isin(names, FOLLOWERS) | (counts == 0)
+        follows |= [keras_private.is_overwritten_by_gradient(v) for v in variables]
+        is_kernel = np.array([len(shape) > 1 for shape in shapes]) & ~follows
+        typical = next(kind for kind in (is_kernel, ~follows, follows) if kind.any())
+        sides = np.array([_sides(shape) for shape in shapes])
+        inputs = np.array([(matrix_shape(v) or _sides(v.shape)[::-1])[0] for v in variables])
+
+        def kept(array: np.ndarray, dtype: str = dtype) -> Tensor:
+            return backend.kept(np.asarray(array, dtype), backend.read(variables[0]))
+
+        is_table = is_kernel & (names == "embeddings")
+        self.slope_slots = set(np.flatnonzero(is_kernel & ~is_table).tolist())
+        self.has_slope = kept(is_kernel & ~is_table, "bool")
+        self.entries = kept(np.maximum(counts, 1))
+        self.mean_weights = kept(typical / typical.sum())
+        self.shapes, folded = shapes, enumerate(map(matrix_shape, variables))
+        self.matrices = {slot: shape for slot, shape in folded if shape and shape[0] > 1}
+        self.matrix_slots = kept(np.array([*self.matrices]), "int32")
+        self.other_rows = kept(np.array([rows - 1 for rows, _ in self.matrices.values()]))
+        self._places = [
+            backend.places(_places(shape), v) for shape, v in zip(shapes, variables, strict=True)
+        ]
+        self._typical = kept(np.flatnonzero(typical), "int32")
+        self.is_kernel, self._follows = kept(is_kernel, "bool"), kept(follows & ~typical, "bool")
+        self._is_table = kept(is_table, "bool")
+        self._is_long = kept(sides >= SHORTEST_AXIS, "bool")
+        self._is_small_kernel = kept(is_kernel & (sides.max(1) < SHORTEST_AXIS), "bool")
+        # A kernel of zeros has yet to grow to the size at which LeCun's initializer starts it.
+        self._if_zero = kept(np.where(is_kernel, np.maximum(inputs, 1) ** -0.5, size_of_zeros))
+
+    def sample(self, tensors: Sequence[vectors.Part | None]) -> Tensor:
+        """A row for each of the optimizer's weights. None stands for zeros."""
+
+        def row(tensor: vectors.Part | None, places: Tensor) -> Tensor:
+            if tensor is None or 0 in vectors.values_of(tensor).shape:
+                return backend.constant(np.zeros(SAMPLE), self.dtype)
+            return backend.cast(backend.gathered(tensor, places), self.dtype)
+
+        return backend.stack(list(map(row, tensors, self._places)))
+
+    def sizes(self, sample: Tensor, small_share: float) -> tuple[Tensor, Tensor]:
+        """Each tensor's size, and the typical one: the median of the kernels'."""
+        blocks = backend.reshape(sample, (-1, 2, 2, BLOCKS))
+        gaps = backend.stack([blocks[:, 0] - blocks[:, 1], blocks[:, :, 0] - blocks[:, :, 1]], 1)
+        # Differences within a column or a row leave out an offset that all of it shares.
+        spreads = root_mean_square(backend.reshape(gaps, (-1, 2, 2 * BLOCKS))) / math.sqrt(2)
+        spread = backend.least(where(self._is_long & (spreads > 0), spreads, math.inf))
+        smallest = backend.least(where(sample != 0, abs(sample), math.inf))
+        magnitude = where(self._is_small_kernel, root_mean_square(sample), small_share * smallest)
+        is_zero = smallest == math.inf
+        own = where(is_zero, self._if_zero, where(spread < math.inf, spread, magnitude))
+        own = where(self.is_kernel, floored(own, small_share * self._if_zero, small_share), own)
+
+        ranked, count = backend.sorted_at(own, self._typical), self._typical.shape[0]
+        typical = backend.sqrt(ranked[(count - 1) // 2]) * backend.sqrt(ranked[count // 2])
+        # An embedding is a layer's output, like a bias, so a small one needs no shorter steps.
+        kernels = where(
+            self._is_table, backend.maximum(own, typical), floored(own, typical, small_share)
+        )
+        others = where(self._follows | is_zero, typical, own)
+        return where(self.is_kernel, kernels, others), typical
+
+
+def floored(size: Tensor, usual: Tensor, share: float) -> Tensor:
+    return backend.maximum(size, share * usual)
+
+
+def root_mean_square(rows: Tensor) -> Tensor:
+    return backend.sqrt(backend.row_means(rows * rows))
+
+
+def _sides(shape: Sequence[int]) -> tuple[int, int]:
+    """The rows and columns of a tensor, its last axis being the columns."""
+    return math.prod(shape[:-1]), shape[-1] if len(shape) else 1
+
+
+def _places(shape: tuple[int, ...]) -> np.ndarray:
+    """The flat indices of the sample. Multiples of two irrational numbers spread them evenly."""
+    rows, columns = (max(side, 1) for side in _sides(shape))
+
+    def pairs(length: int, stride: float) -> np.ndarray:
+        first = (np.arange(BLOCKS) * stride % 1 * length).astype("int64")
+        return np.stack([first, (first + length // 2) % length])
+
+    chosen = pairs(rows, math.sqrt(2))[:, None] * columns + pairs(columns, (math.sqrt(5) - 1) / 2)
+    return chosen.reshape(-1)

@@ -1,0 +1,93 @@
+"""Our step-size rule under a matrix preconditioner."""
+
+from typing import Any
+
+import keras
+
+from keras_adasgd.core import soap, update
+from keras_adasgd.core.moments import Blend
+from keras_adasgd.optimizers import arguments
+from keras_adasgd.optimizers.adaadam import AdaAdam
+from keras_adasgd.optimizers.base import LearningRate
+
+
+@keras.saving.register_keras_serializable(package="keras_adasgd")
+class AdaSOAP(AdaAdam):
+    """SOAP that finds its own learning rate. It gets further in a step, and the step costs more.
+
+    SOAP (Vyas et al., arXiv 2409.11321) runs Adam on each kernel in the eigenbases of the row and
+    column covariances of its gradient. The rate is chosen as in `AdaAdam`. This class has all of
+    `AdaAdam`'s methods, and the arguments that are not listed below mean the same as there.
+
+    ```python
+    model.compile(optimizer=AdaSOAP(), loss="mse")
+    model.fit(x, y, epochs=10)
+    ```
+
+    Args:
+        learning_rate: The script's rate, as for `AdaAdam`. Defaults to None.
+        beta_1: It applies in the rotated bases, as do `beta_2` and `epsilon`. Defaults to None.
+        amsgrad: It must be False, because a maximum has no meaning in bases that keep changing.
+        longest_side: A kernel's inputs or outputs are rotated only if there are at most this many.
+            A side of length n takes 2n² numbers of memory, and 3n multiplications for each entry of
+            the kernel in each step. Defaults to 256.
+        refresh_every: The number of steps between two refreshes of the bases. Defaults to None,
+            which is 20 for most of the first 400 steps, and then rises to 160.
+        **kwargs: The options of `keras.optimizers.Optimizer`. `weight_decay` acts as in `AdamW`.
+    """
+
+    def __init__(
+        self,
+        learning_rate: LearningRate | None = None,
+        beta_1: float | None = None,
+        beta_2: float | None = None,
+        epsilon: float | None = None,
+        amsgrad: bool = False,
+        *,
+        longest_side: int = 256,
+        refresh_every: int | None = None,
+        damping: bool = True,
+        average_weights: bool | None = None,
+        smoothing_exponent: float = 0.8,
+        local_phase_start: float = 0.6,
+        total_steps: int | None = None,
+        min_learning_rate: float | None = None,
+        max_learning_rate: float | None = None,
+        **kwargs: Any,
+    ) -> None:
+        side = arguments.count("longest_side", longest_side)
+        period = arguments.optional_count("refresh_every", refresh_every)
+        if arguments.flag("amsgrad", amsgrad):
+            raise ValueError(
+                "`amsgrad` cannot apply to AdaSOAP: its bases keep turning, so an earlier maximum "
+                "belongs to another direction. Leave it out, or use AdaAdam."
+            )
+        super().__init__(
+            learning_rate=learning_rate,
+            beta_1=beta_1,
+            beta_2=beta_2,
+            epsilon=epsilon,
+            damping=damping,
+            average_weights=average_weights,
+            smoothing_exponent=smoothing_exponent,
+            local_phase_start=local_phase_start,
+            total_steps=total_steps,
+            min_learning_rate=min_learning_rate,
+            max_learning_rate=max_learning_rate,
+            **kwargs,
+        )
+        self._longest_side, self._refresh_every = side, period
+        self._rotation = soap.Settings(period, has_short_memory=beta_2 is None)
+
+    def _descend(self, steps: dict[int, update.Step], blend: Blend) -> None:
+        self._refresh_if_due([slot for slot in steps if self._state.moments[slot].sides], blend)
+        super()._descend(steps, blend)
+
+    def _refresh_if_due(self, slots: list[int], blend: Blend) -> None:
+        old = {slot: self._state.read_moments(slot) for slot in slots}
+        for slot, new in soap.refreshed_if_due(old, blend).items():
+            self._state.write_moments(slot, new, old[slot])
+
+    def get_config(self) -> dict[str, Any]:
+        own = {"longest_side": self._longest_side, "refresh_every": self._refresh_every}
+        return super().get_config() | own

@@ -1,0 +1,173 @@
+"""A running average of the weights, which stands in for a final decay that may never come.
+
+To show the average, each weight trades places with its slot. A file that is saved meanwhile holds
+the average as the model and the training weights as optimizer state, so it serves both purposes.
+
+Each weight has a mark of the value that the optimizer left in it. If someone else has written the
+weight since, as pruning does, its earlier average is dropped and their value stays.
+"""
+
+import contextlib
+import warnings
+import zlib
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import keras
+
+from keras_adasgd import backend, formats
+from keras_adasgd.backend import Tensor, Variable, keras_private, vectors, where
+from keras_adasgd.optimizers.record import Record, add_slot
+
+# The k-th step has the weight REACH / (k + REACH − 1), so the mean age is a twentieth of the run so
+# far. This is the polynomial decay of Shamir and Zhang (2013).
+REACH = 20.0
+
+
+class State(NamedTuple):
+    """The order of the fields is part of the saved format."""
+
+    count: Tensor = 0  # The steps in the average.
+    shown: Tensor = False
+    used: Tensor = 0  # The optimizer's count of batches when the average last saw one.
+    marked: Tensor = False  # Format 3 has no marks, but checksums of the weights that are shown.
+
+
+def step_weight(count: Tensor, remaining: Tensor | None) -> Tensor:
+    """As a final decay nears its end, the window closes: the last weights need no averaging."""
+    span = count if remaining is None else backend.minimum(count, remaining)
+    return REACH / (span + (REACH - 1))
+
+
+def shapes_for(variables: Sequence[Variable]) -> list[tuple[int, ...]]:
+    """Return the shapes of the variables that `Average` makes."""
+    weights = _averaged(variables)
+    return [(formats.CELLS,), (len(weights),), *(tuple(weight.shape) for weight in weights)]
+
+
+class Average:
+    """The average of the weights. It may be made long after the optimizer was built.
+
+    Attributes:
+        is_in_step: Whether a step has been traced or run since the average was made.
+    """
+
+    def __init__(self, optimizer: Any, variables: Sequence[Variable]) -> None:
+        self._optimizer, self.is_in_step = optimizer, False
+        earlier, self._weights = len(optimizer.variables), _averaged(variables)
+        self._dtype = vectors.wide_dtype(variables)
+        self._record = Record(optimizer, "average", State())
+        self._marks = optimizer.add_variable((len(self._weights),), dtype="int", name="checksums")
+        self._slots = [add_slot(optimizer, weight, "mean_weight") for weight in self._weights]
+        keras_private.add_to_checkpoint(optimizer, "average", optimizer.variables[earlier:])
+
+    @contextlib.contextmanager
+    def taking_in(self) -> Iterator[None]:
+        """Add the weights after the step within. A step from the shown average restarts it."""
+        optimizer, state, self.is_in_step = self._optimizer, self._record.read(), True
+        was_used = optimizer._counts.read().used + 0
+        is_theirs = (self._marked() != backend.read(self._marks)) & backend.placed(
+            state.marked, backend.read(self._marks)
+        )
+        yield
+        plan, progress = optimizer._plan, optimizer._run.read()
+        used, steps = optimizer._counts.read().used, optimizer._state.scalars.read().steps
+        stepped = used > was_used
+        if group := optimizer.gradient_accumulation_steps:
+            stepped = stepped & (backend.small(backend.read(optimizer.variables[0])) % group == 0)
+        goes_on = (state.used == was_used) & ~state.shown & ~(stepped & (steps == 1))
+        count = where(goes_on, state.count, 0) + backend.cast(stepped, state.count.dtype)
+        left = where(
+            plan.length(progress) > 0, plan.length(progress) - progress.position + 1, count
+        )
+        remaining = backend.cast(backend.maximum(left, 1), self._dtype)
+        weight = step_weight(
+            backend.cast(count, self._dtype), remaining if plan.local_phase_start < 1 else None
+        )
+        kept = backend.placed(where(stepped, 1 - weight, 1), is_theirs)
+        shares = backend.unstack(backend.computed_once(where(is_theirs, 0, kept)))
+        for variable, slot, share in zip(self._weights, self._slots, shares, strict=True):
+            new = vectors.widened(backend.read(variable))
+            slot.assign(vectors.moved(new, new - backend.read(slot), share))
+        self._marks.assign(self._marked())
+        self._record.write(State(count, state.shown & ~stepped & (count > 0), used, used >= 0))
+
+    def _marked(self, values: Sequence[Tensor] | None = None) -> Tensor:
+        values = values or list(map(backend.read, self._weights))
+        marks = backend.stack(
+            list(backend.in_turn(lambda i: backend.sum_of_bits(values[i]), len(values)))
+        )
+        return backend.cast(marks, self._marks.dtype)
+
+    # On the host, between steps.
+
+    def show(self) -> bool:
+        """Put the average in the model, and say whether that changed anything."""
+        state = self._record.read_on_host()
+        swaps = not state.shown and self._is_current(state)
+        if swaps:
+            self._swap(state)
+        return swaps
+
+    def hide(self) -> None:
+        """Bring the training weights back."""
+        state = self._record.read_on_host()
+        if state.shown and self._is_current(state):
+            self._swap(state)
+
+    @contextlib.contextmanager
+    def shown(self) -> Iterator[None]:
+        swapped = self.show()
+        try:
+            yield
+        finally:
+            if swapped and not self._record.read_on_host().shown:
+                warnings.warn(
+                    "A step was taken within `averaged_weights()`, so training has gone on from "
+                    "the average. Use the context only to evaluate, predict or save.",
+                    stacklevel=5,
+                )
+            if swapped:
+                self.hide()
+
+    def _is_current(self, state: State) -> bool:
+        """Whether the average saw the last step. One that was compiled earlier bypasses it."""
+        return bool(state.count > 0 and state.used == self._optimizer._counts.read_on_host().used)
+
+    def _swap(self, state: State) -> None:
+        for_weights, for_slots = [], []
+        with backend.without_gradients():
+            for weight, slot, is_ours in zip(
+                self._weights, self._slots, self._are_ours(state), strict=True
+            ):
+                # Copies, since JAX cannot hand one buffer to a step twice.
+                for_slots.append(1 * backend.cast(backend.read(weight), slot.dtype))
+                value = 1 * backend.cast(backend.read(slot if is_ours else weight), weight.dtype)
+                if is_ours and not state.shown and weight.constraint is not None:
+                    value = weight.constraint(value)  # A mean of unit vectors is no unit vector.
+                for_weights.append(value)
+            values = [*for_weights, *for_slots, self._marked(for_weights)]
+
+        def assign() -> None:
+            for variable, value in zip(
+                [*self._weights, *self._slots, self._marks], values, strict=True
+            ):
+                variable.assign(value)
+            self._record.write_on_host(state._replace(shown=not state.shown, marked=True))
+
+        try:
+            assign()
+        except KeyboardInterrupt:  # It must not leave some weights swapped and others not.
+            assign()
+            raise
+
+    def _are_ours(self, state: State) -> list[bool]:
+        """Say for each weight whether it holds what the optimizer left in it."""
+        if state.marked:
+            return list(keras.ops.convert_to_numpy(self._marked()) == self._marks.numpy())
+        sums = [zlib.crc32(weight.numpy().tobytes()) >> 1 for weight in self._weights]
+        return list((sums == self._marks.numpy()) | (not state.shown))
+
+
+def _averaged(variables: Sequence[Variable]) -> list[Variable]:
+    return [v for v in variables if not keras_private.is_overwritten_by_gradient(v)]

@@ -1,0 +1,139 @@
+"""The optimizer variables that hold the state of `core.update`, in their saved order."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import keras
+
+from keras_adasgd import backend, formats
+from keras_adasgd.backend import Tensor, Variable, keras_private, vectors
+from keras_adasgd.core import damping, soap, update
+from keras_adasgd.core.moments import Moments, Side
+from keras_adasgd.core.sizes import SAMPLE, Layout, matrix_shape
+from keras_adasgd.optimizers.record import Record, add_slot
+
+
+class Unused(NamedTuple):
+    """Holds the two positions at which AdaSGD keeps its record of outliers."""
+
+    last_loss: Tensor = 0.0
+    batches: Tensor = 0
+
+
+class Variables:
+    """They come in two parts, since Keras's own slots lie between them.
+
+    Args:
+        longest_side: The longest side of a kernel that is rotated, or 0 for AdaAdam.
+
+    Attributes:
+        moments: Each weight's `Moments`, with variables in place of the tensors.
+    """
+
+    def __init__(self, optimizer: Any, weights: Sequence[Variable], longest_side: int) -> None:
+        self.weights, self._dtype = list(weights), vectors.wide_dtype(weights)
+        optimizer._add_shared_state(weights, Unused())
+        self._run, self._rate, self._rotates = optimizer._run, optimizer._rate, longest_side > 0
+        self.scalars = Record(optimizer, "rule", update.Scalars(), formats.SCALARS, self._dtype)
+        means = [add_slot(optimizer, weight, "mean") for weight in weights]
+        squares = [add_slot(optimizer, weight, "mean_square") for weight in weights]
+        self.moments = [
+            Moments(mean, square, sides=_add_sides(optimizer, weight, longest_side))
+            for weight, mean, square in zip(weights, means, squares, strict=True)
+        ]
+        self._first_part = len(optimizer.variables)
+        keras_private.end_checkpoint_positions(optimizer)  # Formats 1 and 2 go on differently.
+
+    def add_second_part(
+        self, optimizer: keras.Optimizer, layout: Layout, *, damps: bool, amsgrad: bool
+    ) -> None:
+        def zeros(name: str, *shape: int) -> keras.Variable:
+            return optimizer.add_variable(shape, dtype=self._dtype, name=name)
+
+        self._of_keras, count = len(optimizer.variables) - self._first_part, len(self.weights)
+        shapes = update.Tensors((count, SAMPLE), *[(count,)] * 4)._asdict()
+        self._tensors = [zeros(f"tensor_{name}", *shape) for name, shape in shapes.items()]
+        matrices = layout.matrices if damps else {}
+        self._directions = [
+            zeros(f"leading_direction_{slot}", rows, 1) for slot, (rows, _) in matrices.items()
+        ]
+        self._slopes = zeros("slopes", 2, len(matrices)) if matrices else None
+        self._bursts = None
+        if self._rotates:
+            self._bursts = Record(optimizer, "bursts", soap.Bursts(), dtype=self._dtype)
+        for slot, weight in enumerate(self.weights if amsgrad else ()):
+            highest = add_slot(optimizer, weight, "highest_square")
+            self.moments[slot] = self.moments[slot]._replace(highest=highest)
+        self._second_part = optimizer.variables[self._first_part + self._of_keras :]
+        keras_private.add_to_checkpoint(optimizer, "later_state", self._second_part)
+
+    def __len__(self) -> int:
+        """The number of the optimizer's variables up to the end of the second part."""
+        return self._first_part + self._of_keras + len(self._second_part)
+
+    def from_earlier_format(self, saved: list[Any]) -> list[Any]:
+        fresh = [
+            keras.ops.convert_to_numpy(keras.ops.zeros(v.shape, v.dtype)) for v in self._second_part
+        ]
+        counts = self._first_part, len(self.weights), self._of_keras
+        return formats.without_trials(saved, fresh, *counts)
+
+    def read(self) -> update.State:
+        tensors = update.Tensors._make(backend.small(backend.read(v)) for v in self._tensors)
+        directions = None
+        if self._slopes is not None:
+            slopes = backend.small(backend.read(self._slopes))
+            directions = damping.State(list(map(backend.read, self._directions)), slopes)
+        records = (record.read() for record in (self._run, self._rate, self.scalars))
+        return update.State(*records, tensors, directions, self._bursts and self._bursts.read())
+
+    def write(self, state: update.State) -> None:
+        self._run.write(state.run)
+        self._rate.write(state.rate)
+        self.scalars.write(state.scalars)
+        if self._bursts and state.bursts:
+            self._bursts.write(state.bursts)
+        pairs = list(zip(self._tensors, state.tensors, strict=True))
+        if state.damping:
+            pairs += zip(self._directions, state.damping.directions, strict=True)
+            pairs.append((self._slopes, state.damping.slopes))
+        for variable, value in pairs:
+            backend.store(variable, value)
+
+    def read_moments(self, slot: int) -> Moments:
+        return keras.tree.map_structure(
+            lambda variable: None if variable is None else backend.read(variable),
+            self.moments[slot],
+        )
+
+    def write_moments(self, slot: int, new: Moments, old: Moments) -> None:
+        """Store the parts of `new` that are not those of `old`."""
+        for variable, value, was in zip(
+            *map(keras.tree.flatten, (self.moments[slot], new, old)), strict=True
+        ):
+            if value is not was:
+                backend.store(variable, value)
+
+    def forget(self) -> None:
+        """Clear all that the first gradient of a new run would not overwrite."""
+        self.scalars.write_on_host(update.Scalars())
+        for variable in self._second_part:
+            variable.assign(keras.ops.zeros(variable.shape, variable.dtype))
+        for side in (side for moments in self.moments for side in moments.sides if side):
+            side.basis.assign(keras.ops.eye(side.basis.shape[0], dtype=side.basis.dtype))
+
+
+def _add_sides(
+    optimizer: keras.Optimizer, weight: Variable, longest: int
+) -> tuple[Side | None, ...]:
+    def square(length: int, name: str, initializer: str) -> keras.Variable:
+        # With the weight's name in it, a layout for the weight would match this too.
+        name, dtype = f"{name}_{len(optimizer.variables)}", vectors.wide_dtype([weight])
+        return optimizer.add_variable((length, length), initializer, dtype, name=name)
+
+    sides = {
+        axis: Side(square(length, "factor", "zeros"), square(length, "basis", "identity"))
+        for axis, length in sorted(enumerate(matrix_shape(weight) or ()), key=lambda pair: -pair[1])
+        if 1 < length <= longest
+    }
+    return (sides.get(0), sides.get(1)) if sides else ()

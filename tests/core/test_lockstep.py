@@ -1,0 +1,142 @@
+"""The whole of AdaAdam against a plain NumPy transcription of docs/how-it-works/adaadam.md."""
+
+import keras
+import numpy as np
+import pytest
+
+from keras_adasgd import AdaAdam, backend
+from keras_adasgd.core import damping, update
+from keras_adasgd.core.constants import Constants
+from tests.support import compiled_step, to_numpy
+
+c = Constants()
+
+
+def rms(x):
+    return np.sqrt(np.mean(x**2))
+
+
+def blocks(tensor):
+    """The sample: 64 times two rows by two columns."""
+    matrix = tensor.reshape(-1, tensor.shape[-1] if tensor.ndim else 1)
+    rows, columns = (
+        [(first := (np.arange(64) * stride % 1 * n).astype(int)), (first + n // 2) % n]
+        for n, stride in zip(matrix.shape, (2**0.5, (5**0.5 - 1) / 2), strict=True)
+    )
+    return np.array([[matrix[i, j] for j in columns] for i in rows])
+
+
+def spread(kernel):
+    b = blocks(kernel)
+    gaps = b[0] - b[1], b[:, 0] - b[:, 1]
+    return min(rms(gap) / 2**0.5 for gap, n in zip(gaps, kernel.shape, strict=True) if n >= 8)
+
+
+class Transcription:
+    """For the weights of `problem`. The first three count as kernels."""
+
+    def __init__(self, weights, length, damps):
+        self.w, self.start, self.length, self.k = dict(weights), dict(weights), length, 0
+        self.m, self.v = ({n: 0 * w for n, w in weights.items()} for _ in range(2))
+        self.y = {n: np.zeros(len(weights[n])) for n in ("kernel", "zeros") if damps}
+        self.slopes = {n: np.zeros(2) for n in self.y}
+        self.gain, self.recent = dict.fromkeys(weights, 1.0), {}
+        self.radial = dict.fromkeys(weights, 1.0)
+        self.kernels = list(weights)[:3]
+        own = {n: spread(weights[n]) for n in ("embeddings", "kernel")} | {"zeros": 12**-0.5}
+        typical = np.median(list(own.values()))
+        self.size = own | {"bias": typical, "scalar": c.small_share * abs(weights["scalar"])}
+        self.size["embeddings"] = max(own["embeddings"], typical)
+
+    def damper(self, name, g):
+        """The matrix that multiplies the gradient and the update."""
+        y = self.y[name] + damping.START * len(g) ** -1.5
+        share = np.linalg.norm(y)
+        u = y / share
+        self.y[name] = y + c.direction_weight * (g @ g.T @ u / np.sum(g**2) - y)
+        slope, slopes = np.sum(g * self.w[name]), self.slopes[name]
+        slopes += c.least_first_weight * (np.array([slope, abs(slope)]) - slopes)
+        least = max(c.damping_floor, (slopes[0] / slopes[1]) ** 8 if slopes[0] > 0 else 0)
+        kept = np.clip(np.sqrt(max(1 - share, 0) / (len(g) - 1) / share), least, 1)
+        return np.eye(len(g)) - (1 - kept) * np.outer(u, u)
+
+    def step(self, gradients):
+        k = self.k = self.k + 1
+        warm_up = c.warm_up_share * min(self.length or c.usual_run, c.long_run)
+        counted = [self.radial[n] / update.LEAST_RADIAL_SHARE for n in self.kernels]
+        rate = c.rate / max(np.clip(counted, c.normalized_depth, 1).sum(), 1) * min(k / warm_up, 1)
+        if self.length:
+            rate *= min((self.length - k + 1) / (0.4 * self.length), 1)
+        else:
+            rate *= 0.5
+        least = c.least_first_weight if self.length else 0.5
+        first, second = max(k**-0.5, least), max(k**-0.8, 0.001)
+
+        cosines, distances = {}, {}
+        for n, g in gradients.items():
+            old = self.recent.get(n, np.mean(g**2))
+            self.recent[n] = old + c.least_first_weight * (np.mean(g**2) - old)
+            usual = np.linalg.norm(g) * rms(blocks(self.w[n]))
+            share = min(abs(np.sum(g * self.w[n])) / usual, 1) ** 2 if usual else 1
+            share = 1 if n == "embeddings" else share
+            self.radial[n] += max(1 / k, c.least_first_weight) * (share - self.radial[n])
+            back = blocks(self.start[n] - self.w[n])
+            distances[n] = rms(back)
+            norms = distances[n] * self.recent[n] ** 0.5
+            cosines[n] = np.mean(blocks(g) * back) / norms if norms else 0
+        scale = np.mean([self.recent[n] ** 0.5 * self.size[n] for n in self.kernels])
+        shared = np.mean([cosines[n] for n in self.kernels])
+
+        for n, g in gradients.items():
+            damper = self.damper(n, g) if n in self.y else None
+            g = g if damper is None else damper @ g
+            self.m[n] = self.m[n] + first * (g - self.m[n])
+            self.v[n] = self.v[n] + second * (g**2 - self.v[n])
+            direction = self.m[n] / (self.v[n] ** 0.5 + 1e-6 * scale / self.size[n])
+            direction = direction if damper is None else damper @ direction
+            self.w[n] = self.w[n] - rate * self.size[n] * self.gain[n] * direction
+
+            cosine = c.own_share * cosines[n] + (1 - c.own_share) * shared
+            limit = c.most_gain ** min(k / warm_up / c.ramp, 1)
+            unit = max(distances[n] / self.size[n], 1)
+            gain = self.gain[n] * np.exp(c.gain_rate / k**0.5 * cosine)
+            self.gain[n] = np.clip(gain, unit / c.most_gain, unit * limit)
+
+
+def problem():
+    normal = np.random.default_rng(0).normal
+    return {
+        "embeddings": 0.01 * normal(size=(20, 8)),
+        "kernel": 0.1 * normal(size=(9, 12)),
+        "zeros": np.zeros((12, 3)),
+        "bias": np.zeros(12),
+        "scalar": np.array(40.0),
+    }
+
+
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize(("length", "damps"), [(120, True), (None, True), (120, False)])
+def test_every_step_agrees_to_eight_digits(length, damps):
+    start, normal = problem(), np.random.default_rng(1).normal
+    variables = [keras.Variable(w, dtype="float64", name=n) for n, w in start.items()]
+    targets = {n: w + 0.05 + 0.1 * normal(size=w.shape) for n, w in start.items()}
+    targets["kernel"] -= start["kernel"]  # At first it is oversized.
+
+    def loss(*gradients):
+        pairs = zip(gradients, variables, strict=True)
+        return sum(backend.total(g * w.value) for g, w in pairs)
+
+    step = compiled_step(AdaAdam(total_steps=length, damping=damps), variables, loss)
+    plain, gains = Transcription(start, length, damps), []
+    for _ in range(120):
+        gradients = {
+            n: np.array(w - targets[n] + 0.1 * normal(size=w.shape)) for n, w in plain.w.items()
+        }
+        w, g = plain.w["embeddings"], gradients["embeddings"]
+        g -= w * np.sum(w * g) / np.sum(w * w)  # As if a normalization followed.
+        plain.step(gradients)
+        step(*gradients.values())
+        gains.append(plain.gain["kernel"])
+        for variable, expected in zip(variables, plain.w.values(), strict=True):
+            np.testing.assert_allclose(to_numpy(variable), expected, rtol=1e-8, atol=1e-9)
+    assert gains[0] < max(gains) > gains[-1]  # It went up and down.
