@@ -31,10 +31,7 @@ COUNTERS = _cells(
     - rejection_lead"""
 )
 # Only AdaSGD uses this record. The others keep its two variables for their positions.
-OUTLIERS = {
-    **_cells("gradient_peak jump_peak - last_loss - - - - pending_gradient pending_jump"),
-    **_cells("batches in_a_row"),
-}
+OUTLIERS = {"gradient_peak": 0, "jump_peak": 1, "last_loss": 3, "batches": 0, "in_a_row": 1}
 RATE = _cells("factor shown ceiling - - - - share highest changed")
 SCALARS = {"squared_gradient_norm": 2, "typical_size": 17, "peak_norm": 18, "outliers": 24}
 SCALARS |= _cells("age steps - - - - unwarmed")

@@ -10,7 +10,7 @@ import zlib
 from tests.support import BACKEND, OPTIMIZERS
 
 BACKENDS = ["tensorflow", "jax", "torch"]
-LARGEST_FOLDERS = "tests/contract/", "tests/fit/"
+LARGEST_FOLDERS = "tests/contract/", "tests/fit/", "tests/monitor/"
 
 
 def optimizer_for(case, backend):

@@ -85,6 +85,33 @@ def test_opens_whole_and_goes_on(folder, case):
     assert 0.1 < np.linalg.norm(ours) / np.linalg.norm(theirs) < 3
 
 
+def next_step(optimizer, model):
+    optimizer.minimize(lambda: keras.ops.mean((model(X) - Y) ** 2), model.trainable_variables)
+    return optimizer.estimates.learning_rate
+
+
+@pytest.mark.parametrize(("written", "scripts"), [(1, 0.001), (1, 1e-5), (0.25, 0.001)])
+def test_a_run_of_format_3_goes_on_at_its_step_size_whatever_the_script_gives(written, scripts):
+    """`written` stands for a callback that had scaled the rate just before the file was saved."""
+    saved = saved_state(FOLDER / "format3", "adaadam")
+    model = keras.saving.load_model(FOLDER / "format3/adaadam.keras", compile=False)
+    optimizer, saved[1] = keras_adasgd.AdaAdam(scripts, total_steps=20), written * saved[1]
+    optimizer.set_weights(saved)
+    assert next_step(optimizer, model) == pytest.approx(saved[1], rel=1e-4)
+    assert optimizer.learning_rate.numpy() == np.float32(scripts)
+
+
+@pytest.mark.filterwarnings("error:Skipping variable loading")
+@pytest.mark.parametrize("folder", ["format1", "format2", "format3"])
+def test_a_loss_scale_around_an_earlier_format_is_kept(folder):
+    own = [np.array(value) for value in (0, 0.0, 7, 64.0)]
+    saved = dict(enumerate(own + saved_state(FOLDER / folder, "adaadam")))
+    wrapper = keras.optimizers.LossScaleOptimizer(keras_adasgd.AdaAdam())
+    wrapper.build(untrained("adaadam").trainable_variables)
+    wrapper.load_own_variables({str(position): value for position, value in saved.items()})
+    assert_close(values([wrapper.step_counter, wrapper.dynamic_scale]), own[2:])
+
+
 def saved_state(folder, case):
     with h5py.File(folder / f"{case}.weights.h5") as file:
         stored = file["optimizer/vars"]

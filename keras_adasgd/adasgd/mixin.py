@@ -54,8 +54,7 @@ def _stateless_step(model: keras.Model, state: Any, data: Any) -> tuple[dict[str
 
 @backend.uncompiled
 def _step(model: keras.Model, data: Any) -> dict[str, Tensor]:
-    backend.check_distribution()
-    trials.check_processes()
+    trials.check_distribution()
     x, y, sample_weight = keras.utils.unpack_x_y_sample_weight(data)
     size = keras.ops.shape(next(leaf for leaf in keras.tree.flatten(x) if leaf is not None))[0]
 

@@ -108,7 +108,9 @@ class AdaSGD(AdaptiveOptimizer):
         """The current estimates and counters, as a named tuple of Python numbers."""
         state = self._stepper.record.read_on_host() if self.built else rule.State()
         names = "curvature", "variance", "squared_gradient_norm"
-        own = {name: getattr(state, name) if state.count else math.nan for name in names}
+        own: dict[str, Any] = {
+            name: getattr(state, name) if state.count else math.nan for name in names
+        }
         rejected = self._counts.read_on_host().rejected
         return TrialEstimates(**own, rejected_steps=rejected, **self._shared_estimates())
 
@@ -139,8 +141,7 @@ class AdaSGD(AdaptiveOptimizer):
     def _minimize(
         self, function: Callable[[], tuple[Tensor, Any]], variables: list[Variable], scaler: Scaler
     ) -> tuple[Tensor, Any]:
-        backend.check_distribution()
-        trials.check_processes()
+        trials.check_distribution()
         if not self.built and backend.replica_count() > 1:
             raise ValueError(
                 "One replica cannot make the optimizer's state for all. Call "

@@ -10,7 +10,7 @@ import numpy as np
 from keras_adasgd import backend
 from keras_adasgd.adasgd import backend as trials
 from keras_adasgd.backend import Tensor, Variable, vectors
-from keras_adasgd.optimizers.record import add_slot
+from keras_adasgd.optimizers.variables import add_slot
 
 # Maps the derivatives f′ to the directions H⁻¹f′.
 Preconditioner: TypeAlias = Callable[[list[Tensor]], Sequence[Tensor]]

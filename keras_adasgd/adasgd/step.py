@@ -13,7 +13,7 @@ from keras_adasgd.adasgd.preconditioners import Euclidean, Gradient
 from keras_adasgd.backend import Tensor, Variable, keras_private, vectors, where
 from keras_adasgd.core import rate, run, update
 from keras_adasgd.optimizers.base import Scaler
-from keras_adasgd.optimizers.record import Record
+from keras_adasgd.optimizers.variables import Record
 
 
 class Stepper:
@@ -48,13 +48,8 @@ class Stepper:
             clipped_norm = vectors.squared_norm(clipped, batch.dtype)
 
         # All that the rule needs of the tensors is fetched at once.
-        records = (
-            optimizer._run,
-            optimizer._counts,
-            optimizer._outliers,
-            optimizer._rate,
-            self.record,
-        )
+        records: list[Record] = [optimizer._run, optimizer._counts, optimizer._outliers]
+        records += [optimizer._rate, self.record]
         needed = [cells for record in records for cells in record.cells()]
         needed += [
             backend.read(optimizer.iterations),

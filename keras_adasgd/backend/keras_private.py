@@ -4,6 +4,7 @@ tests/test_keras_private.py fails, naming it, when one of them moves.
 """
 
 import contextlib
+import functools
 import importlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -17,6 +18,17 @@ from keras_adasgd.backend import Tensor, Variable
 def trainer_class() -> type:
     """The backend's base class of `keras.Model`, which defines `fit` and `train_step`."""
     return next(base for base in keras.Model.__mro__ if "train_step" in vars(base))
+
+
+def wrap(owner: type, name: str, ours: Callable[..., Any]) -> None:
+    """Make a method of Keras call `ours(stock, self, ...)`, where `stock` is what it was."""
+    stock = getattr(owner, name)
+
+    @functools.wraps(stock)
+    def method(self: Any, *args: Any, **kwargs: Any) -> Any:
+        return ours(stock, self, *args, **kwargs)
+
+    setattr(owner, name, method)
 
 
 def add_optimizer_name(name: str, kind: type) -> None:
@@ -41,7 +53,7 @@ def all_layers(model: keras.Model) -> list[keras.Layer]:
 
 def statistics(model: keras.Model) -> list[keras.Variable]:
     """Return the real numbers that a forward pass may assign. Frozen weights are not among them."""
-    found = []
+    found: list[Any] = []
     for layer in model._flatten_layers():
         found += layer._non_trainable_variables if layer.trainable else []
         found += keras.tree.flatten(layer.states) if getattr(layer, "stateful", False) else []

@@ -102,9 +102,8 @@ def computed_once(tensor: Tensor) -> Tensor:
     """
     if not _is_compiled():
         return tensor
-    from tensorflow.compiler.tf2xla.python import (
-        xla,  # It is private, and loading needs none of it.
-    )
+    # It is private, so the import must not depend on it.
+    from tensorflow.compiler.tf2xla.python import xla
 
     real = tensor if tensor.dtype.is_floating else tf.cast(tensor, tf.float32)
     (ones,) = xla.optimization_barrier(tf.ones_like(real))
@@ -313,15 +312,15 @@ def _is_compiled() -> bool:
 @contextlib.contextmanager
 def swapped(variables: Sequence[Variable], values: Sequence[Tensor]) -> Iterator[None]:
     """Give other values, for a while, to variables that are read without asking Keras."""
-    natives = [native(variable) for variable in variables]
-    originals = [tf.identity(native) for native in natives]
+    lent = list(map(native, variables))
+    originals = [tf.identity(each) for each in lent]
     try:
-        for native, value in zip(natives, values, strict=True):
-            native.assign(value)
+        for each, value in zip(lent, values, strict=True):
+            each.assign(value)
         yield
     finally:
-        for native, original in zip(natives, originals, strict=True):
-            native.assign(original)
+        for each, original in zip(lent, originals, strict=True):
+            each.assign(original)
 
 
 def traced_if_eager(function: Function) -> Function:

@@ -8,6 +8,8 @@ import keras
 
 from keras_adasgd.backend.types import Function, Tensor, Variable
 
+sum_over_replicas = list
+
 
 def traced_if_eager(function: Function) -> Function:
     return function
@@ -27,14 +29,6 @@ def distribution_scope(variable: Variable) -> contextlib.AbstractContextManager[
 
 def replica_count() -> int:
     return 1
-
-
-def sum_over_replicas(tensors: list[Any]) -> list[Any]:
-    return tensors
-
-
-def check_distribution() -> None:
-    """All their ways of distributing the work are synchronous."""
 
 
 def voids_trace(variable: Variable) -> bool:

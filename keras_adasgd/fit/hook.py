@@ -20,10 +20,8 @@ from keras_adasgd.fit.averages import Averages
 from keras_adasgd.fit.run_length import RunLength, optimizers_of
 from keras_adasgd.fit.safekeeping import Safekeeping
 
-Method = Callable[..., Any]
 
-
-def _fit(stock: Method, model: keras.Model, *args: Any, **kwargs: Any) -> Any:
+def _fit(stock: Callable[..., Any], model: keras.Model, *args: Any, **kwargs: Any) -> Any:
     if not (optimizers := optimizers_of(model)):
         return stock(model, *args, **kwargs)
     call = inspect.signature(stock).bind(model, *args, **kwargs)
@@ -68,23 +66,13 @@ def _rearranged(callbacks: Any, arranged: list[Any], model: keras.Model) -> Iter
         callbacks.callbacks = theirs
 
 
-def _wrap(owner: type, name: str, ours: Method) -> None:
-    stock = getattr(owner, name)
-
-    @functools.wraps(stock)
-    def method(self: Any, *args: Any, **kwargs: Any) -> Any:
-        return ours(stock, self, *args, **kwargs)
-
-    setattr(owner, name, method)
-
-
 @functools.cache
 def install() -> None:
     trainer, wrapper = keras_private.trainer_class(), keras.optimizers.LossScaleOptimizer
-    _wrap(trainer, "fit", _fit)
-    _wrap(trainer, "train_step", step.train_step)
-    _wrap(keras.Model, "set_state_tree", loading.set_state_tree)
+    keras_private.wrap(trainer, "fit", _fit)
+    keras_private.wrap(trainer, "train_step", step.train_step)
+    keras_private.wrap(keras.Model, "set_state_tree", loading.set_state_tree)
     for kind in (wrapper, getattr(keras.optimizers, "MultiOptimizer", None)):
         if kind:
-            _wrap(kind, "load_own_variables", loading.load_wrapper)
+            keras_private.wrap(kind, "load_own_variables", loading.load_wrapper)
     loss_scale.install()

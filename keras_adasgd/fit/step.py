@@ -1,7 +1,6 @@
 """What surrounds Keras's own training step, for a model that is compiled with our optimizers."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import keras
@@ -28,38 +27,34 @@ def train_step(stock: Callable[..., Any], model: keras.Model, *args: Any, **kwar
 
 
 def _guarded(stock: Callable[..., Any], model: keras.Model, data: Any) -> Any:
-    statistics, metrics = keras_private.statistics(model), model.metrics_variables
-    before = {id(variable): backend.snapshot(variable) for variable in statistics + metrics}
-    with _without_void_update(model):
-        logs = stock(model, data)
-    if backend.NAME == "tensorflow":  # There the first step makes the variables.
-        statistics, metrics = keras_private.statistics(model), model.metrics_variables
-    loss = backend.read(keras_private.loss_tracker(model).total)
-    has_loss = backend.isfinite(backend.small(loss))
-    for variable in statistics:
-        new = backend.read(variable)
-        variable.assign(_finite(new, before.get(id(variable), 0)))
-    if backend.is_eager(loss) and not backend.makes_host_wait(loss) and has_loss:
-        return logs
-    for variable in metrics:
-        variable.assign(where(has_loss, backend.read(variable), before.get(id(variable), 0)))
+    before = _before_step(model)
+    logs = stock(model, data)
+    _after_step(model, before)
     return logs
 
 
-@contextlib.contextmanager
-def _without_void_update(model: keras.Model) -> Iterator[None]:
-    """TensorFlow discards a trace that makes variables, so the update need not be traced in it.
+@backend.uncompiled
+def _before_step(model: keras.Model) -> dict[int, Tensor]:
+    for optimizer in ours_within(model.optimizer):
+        # TensorFlow discards a trace that makes variables, so the update need not be traced in it.
+        # But an unbuilt layer may initialize itself from the data, and that trace is then run.
+        optimizer._may_skip_trace = not optimizer.built and all(
+            layer.built for layer in keras_private.all_layers(model)
+        )
+    variables = keras_private.statistics(model) + model.metrics_variables
+    return {id(variable): backend.snapshot(variable) for variable in variables}
 
-    An unbuilt layer may initialize itself from the data, and that trace is then run after all.
-    """
-    unbuilt = [optimizer for optimizer in ours_within(model.optimizer) if not optimizer.built]
-    for optimizer in unbuilt:
-        optimizer._may_skip_trace = all(layer.built for layer in keras_private.all_layers(model))
-    try:
-        yield
-    finally:
-        for optimizer in unbuilt:
-            optimizer._may_skip_trace = False
+
+@backend.uncompiled
+def _after_step(model: keras.Model, before: dict[int, Tensor]) -> None:
+    """A variable that the step has made is not in `before`."""
+    for variable in keras_private.statistics(model):
+        variable.assign(_finite(backend.read(variable), before.get(id(variable), 0)))
+    loss = backend.read(keras_private.loss_tracker(model).total)
+    has_loss = backend.isfinite(backend.small(loss))
+    if not (backend.is_eager(loss) and not backend.makes_host_wait(loss) and has_loss):
+        for variable in model.metrics_variables:
+            variable.assign(where(has_loss, backend.read(variable), before.get(id(variable), 0)))
 
 
 def _guarded_stateless(stock: Callable[..., Any], model: keras.Model, state: Any, data: Any) -> Any:

@@ -169,7 +169,8 @@ class AdaAdam(AdaptiveOptimizer):
         )
         grads = _checked(grads, variables)
         self._prepare(variables)
-        if self._may_skip_trace and backend.voids_trace(self.variables[-1]):
+        may_skip, self._may_skip_trace = self._may_skip_trace, False
+        if may_skip and backend.voids_trace(self.variables[-1]):
             return
         averaged = self._average.taking_in() if self._average else contextlib.nullcontext()
         with backend.without_gradients(), averaged:
@@ -227,6 +228,21 @@ class AdaAdam(AdaptiveOptimizer):
                 weight.assign(value)
         if kernel and fused:
             kernel(fused, blend.first_weight, blend.second_weight, blend.forgets)
+
+    # On TensorFlow, Keras's own two methods let the replicas meet, which they cannot within the
+    # branch of an accumulation. Ours need not, since they have summed their gradients already.
+
+    def _backend_increment_gradient_accumulators(self, grads: Any, acc_grads: Any) -> None:
+        for gradient, accumulator in zip(grads, acc_grads, strict=True):
+            accumulator.assign_add(gradient)
+
+    def _apply_weight_decay(self, variables: Sequence[Variable]) -> None:
+        if self.weight_decay is None or backend.replica_count() == 1:
+            super()._apply_weight_decay(variables)
+            return
+        for variable in filter(self._use_weight_decay, variables):
+            share = self.weight_decay * vectors.scalar(self.learning_rate, variable.dtype)
+            variable.assign_sub(share * backend.read(variable))
 
     def _alters_gradients(self) -> bool:
         options = self.clipnorm, self.clipvalue, self.global_clipnorm

@@ -17,7 +17,7 @@ import keras
 
 from keras_adasgd import backend, formats
 from keras_adasgd.backend import Tensor, Variable, keras_private, vectors, where
-from keras_adasgd.optimizers.record import Record, add_slot
+from keras_adasgd.optimizers.variables import Record, add_slot
 
 # The k-th step has the weight REACH / (k + REACH − 1), so the mean age is a twentieth of the run so
 # far. This is the polynomial decay of Shamir and Zhang (2013).
@@ -63,41 +63,44 @@ class Average:
 
     @contextlib.contextmanager
     def taking_in(self) -> Iterator[None]:
-        """Add the weights after the step within. A step from the shown average restarts it."""
-        optimizer, state, self.is_in_step = self._optimizer, self._record.read(), True
-        was_used = optimizer._counts.read().used + 0
-        is_theirs = (self._marked() != backend.read(self._marks)) & backend.placed(
-            state.marked, backend.read(self._marks)
-        )
+        """Add the weights as the step within leaves them."""
+        state, used = self._record.read(), self._optimizer._counts.read().used + 0  # A copy.
+        marks, self.is_in_step = backend.read(self._marks), True
+        is_theirs = (self._marked() != marks) & backend.placed(state.marked, marks)
         yield
-        plan, progress = optimizer._plan, optimizer._run.read()
-        used, steps = optimizer._counts.read().used, optimizer._state.scalars.read().steps
-        stepped = used > was_used
-        if group := optimizer.gradient_accumulation_steps:
-            stepped = stepped & (backend.small(backend.read(optimizer.variables[0])) % group == 0)
-        goes_on = (state.used == was_used) & ~state.shown & ~(stepped & (steps == 1))
-        count = where(goes_on, state.count, 0) + backend.cast(stepped, state.count.dtype)
-        left = where(
-            plan.length(progress) > 0, plan.length(progress) - progress.position + 1, count
-        )
-        remaining = backend.cast(backend.maximum(left, 1), self._dtype)
-        weight = step_weight(
-            backend.cast(count, self._dtype), remaining if plan.local_phase_start < 1 else None
-        )
-        kept = backend.placed(where(stepped, 1 - weight, 1), is_theirs)
-        shares = backend.unstack(backend.computed_once(where(is_theirs, 0, kept)))
-        for variable, slot, share in zip(self._weights, self._slots, shares, strict=True):
-            new = vectors.widened(backend.read(variable))
+        state, kept = self._advanced(state, used)
+        shares = backend.computed_once(where(is_theirs, 0, backend.placed(kept, marks)))
+        for weight, slot, share in zip(
+            self._weights, self._slots, backend.unstack(shares), strict=True
+        ):
+            new = vectors.widened(backend.read(weight))
             slot.assign(vectors.moved(new, new - backend.read(slot), share))
         self._marks.assign(self._marked())
-        self._record.write(State(count, state.shown & ~stepped & (count > 0), used, used >= 0))
+        self._record.write(state)
+
+    def _advanced(self, state: State, used_before: Tensor) -> tuple[State, Tensor]:
+        """Return the state after a batch, and the share that the old average keeps."""
+        optimizer, plan = self._optimizer, self._optimizer._plan
+        progress, used = optimizer._run.read(), optimizer._counts.read().used
+        stepped = used > used_before
+        if group := optimizer.gradient_accumulation_steps:
+            stepped = stepped & (backend.small(backend.read(optimizer.variables[0])) % group == 0)
+        # It restarts with a run, after steps that it has missed, and at a step from the average.
+        begins_run = optimizer._state.scalars.read().steps == 1
+        restarts = (state.used != used_before) | (stepped & (begins_run | state.shown))
+        count = where(restarts, 0, state.count) + backend.cast(stepped, state.count.dtype)
+        remaining = None
+        if plan.local_phase_start < 1:
+            length = plan.length(progress)
+            left = where(length > 0, length - progress.position + 1, count)
+            remaining = backend.cast(backend.maximum(left, 1), self._dtype)
+        kept = 1 - step_weight(backend.cast(count, self._dtype), remaining)
+        return State(count, state.shown & ~stepped, used, marked=used >= 0), where(stepped, kept, 1)
 
     def _marked(self, values: Sequence[Tensor] | None = None) -> Tensor:
         values = values or list(map(backend.read, self._weights))
-        marks = backend.stack(
-            list(backend.in_turn(lambda i: backend.sum_of_bits(values[i]), len(values)))
-        )
-        return backend.cast(marks, self._marks.dtype)
+        marks = backend.in_turn(lambda index: backend.sum_of_bits(values[index]), len(values))
+        return backend.cast(backend.stack(list(marks)), self._marks.dtype)
 
     # On the host, between steps.
 

@@ -15,8 +15,8 @@ from keras_adasgd.backend import Tensor, Variable, keras_private, vectors
 from keras_adasgd.core import rate, run
 from keras_adasgd.monitor import diagnosis
 from keras_adasgd.optimizers import arguments
-from keras_adasgd.optimizers.record import Record
 from keras_adasgd.optimizers.saving import RestorableOptimizer
+from keras_adasgd.optimizers.variables import Record
 
 LearningRate: TypeAlias = float | LearningRateSchedule | Callable[[], Any]
 Scaler: TypeAlias = keras.optimizers.LossScaleOptimizer | None
@@ -148,11 +148,12 @@ class AdaptiveOptimizer(RestorableOptimizer):
 
     def _prepare(self, variables: Sequence[Variable]) -> None:
         """Build the optimizer for a step."""
-        backend.check_distribution()
-        self.build(variables)
-        if backend.NAME == "tensorflow":  # A `tf.train.Checkpoint` is restored unseen.
-            with backend.outside_graph():
+        if backend.NAME == "tensorflow":
+            backend.check_distribution()
+            with backend.outside_graph():  # A `tf.train.Checkpoint` is restored unseen.
                 self._upgrade()
+        if not self.built:
+            self.build(variables)
 
     # Saving and loading.
 

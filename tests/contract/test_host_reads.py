@@ -120,4 +120,4 @@ def test_a_step_through_fit_runs_at_most_twelve_files_of_the_package(monkeypatch
     finally:
         sys.setprofile(None)
     ours = {file for file in files if Path(keras_adasgd.__file__).parent in file.parents}
-    assert 5 < len(ours) <= 12, sorted(map(str, ours))
+    assert 5 < len(ours) <= 12, " ".join(sorted(file.name for file in ours))

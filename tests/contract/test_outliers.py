@@ -1,4 +1,4 @@
-"""Every finite batch is learned from, and one that is far too large spoils no more than under Adam."""
+"""Every finite batch is learned from, and a huge one spoils no more than under Adam."""
 
 import keras
 import numpy as np

@@ -77,5 +77,5 @@ def function_probe() -> Callable[[], bool]:
     return lambda: False
 
 
-def check_processes() -> None:
-    """Refuse processes that take the same step on other data, with no way to sum their losses."""
+def check_distribution() -> None:
+    """Refuse a way of distributing the work under which trials cannot be judged."""

@@ -16,6 +16,7 @@ from keras_adasgd.backend.tensorflow import (
     read,
     replica_count,
 )
+from keras_adasgd.backend.tensorflow import check_distribution as check_distribution
 from keras_adasgd.backend.tensorflow import swapped as swapped
 
 

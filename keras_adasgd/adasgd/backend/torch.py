@@ -74,7 +74,7 @@ def noise_replay(
     return replay
 
 
-def check_processes() -> None:
+def check_distribution() -> None:
     if in_several_processes():
         raise ValueError(
             "Several PyTorch processes would each judge their own trials, and their weights would "
