@@ -86,7 +86,9 @@ def test_opens_whole_and_goes_on(folder, case):
 
 
 def next_step(optimizer, model):
-    optimizer.minimize(lambda: keras.ops.mean((model(X) - Y) ** 2), model.trainable_variables)
+    optimizer.minimize(
+        lambda: keras.losses.MeanSquaredError()(Y, model(X)), model.trainable_variables
+    )
     return optimizer.estimates.learning_rate
 
 
