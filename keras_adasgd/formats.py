@@ -19,7 +19,7 @@ EARLY, LEADING = 4, 9
 Cells = Mapping[str, int]
 
 
-def _cells(names: str) -> Cells:
+def _cells(names: str) -> dict[str, int]:
     """Each field's cell, in the order of these names. A dash is a cell that was once in use."""
     return {name: cell for cell, name in enumerate(names.split()) if name != "-"}
 
@@ -31,7 +31,8 @@ COUNTERS = _cells(
     - rejection_lead"""
 )
 # Only AdaSGD uses this record. The others keep its two variables for their positions.
-OUTLIERS = {"gradient_peak": 0, "jump_peak": 1, "last_loss": 3, "batches": 0, "in_a_row": 1}
+OUTLIERS = _cells("gradient_peak jump_peak - last_loss - - - - pending_gradient pending_jump")
+OUTLIERS |= _cells("batches in_a_row")
 RATE = _cells("factor shown ceiling - - - - share highest changed")
 SCALARS = {"squared_gradient_norm": 2, "typical_size": 17, "peak_norm": 18, "outliers": 24}
 SCALARS |= _cells("age steps - - - - unwarmed")

@@ -7,6 +7,7 @@ folders it also stands in for either TensorFlow or JAX, as the case's name decid
 
 import zlib
 
+from keras_adasgd import AdaSOAP
 from tests.support import BACKEND, OPTIMIZERS
 
 BACKENDS = ["tensorflow", "jax", "torch"]
@@ -35,5 +36,12 @@ def is_sampled(item):
         return True
     parameters = item.callspec.params if hasattr(item, "callspec") else {}
     optimizer = parameters.get("optimizer_class")
+    if (
+        parameters.get("kind") is AdaSOAP
+        and item.nodeid.startswith(LARGEST_FOLDERS)
+        and not item.get_closest_marker("skipif")
+    ):
+        # It shares all but its direction with AdaAdam, and takes far longer to compile.
+        return BACKEND == "torch" and not item.get_closest_marker("long_run")
     case = item.nodeid.replace(optimizer.__name__, "") if optimizer else item.nodeid
     return any(optimizer in (None, optimizer_for(case, b)) for b in turns_taken(item, case))

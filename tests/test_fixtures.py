@@ -96,10 +96,12 @@ def next_step(optimizer, model):
 def test_a_run_of_format_3_goes_on_at_its_step_size_whatever_the_script_gives(written, scripts):
     """`written` stands for a callback that had scaled the rate just before the file was saved."""
     saved = saved_state(FOLDER / "format3", "adaadam")
-    model = keras.saving.load_model(FOLDER / "format3/adaadam.keras", compile=False)
+    model, twin = (keras.saving.load_model(FOLDER / "format3/adaadam.keras") for _ in range(2))
     optimizer, saved[1] = keras_adasgd.AdaAdam(scripts, total_steps=20), written * saved[1]
     optimizer.set_weights(saved)
-    assert next_step(optimizer, model) == pytest.approx(saved[1], rel=1e-4)
+    assert next_step(optimizer, model) == pytest.approx(
+        written * next_step(twin.optimizer, twin), rel=1e-4
+    )
     assert optimizer.learning_rate.numpy() == np.float32(scripts)
 
 

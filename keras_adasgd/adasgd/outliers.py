@@ -9,13 +9,16 @@ from typing import NamedTuple
 
 from keras_adasgd import backend
 from keras_adasgd.backend import Tensor, where
-from keras_adasgd.core.update import exceeds, is_patient, raised
+from keras_adasgd.core.update import OUTLIER, PEAK_DECAY, exceeds, is_patient
 
 
 class State(NamedTuple):
     gradient_peak: Tensor = 0.0
     jump_peak: Tensor = 0.0
     last_loss: Tensor = 0.0
+    # The peaks rise to these after a series of outliers, so a rare class soon counts in full.
+    pending_gradient: Tensor = 0.0
+    pending_jump: Tensor = 0.0
     batches: Tensor = 0
     in_a_row: Tensor = 0  # The outliers up to and including this batch.
 
@@ -35,15 +38,19 @@ def screen(
     first_was_outlier = (batches == 1) & exceeds(state.gradient_peak, gradient, batches)
     new_scale = backend.computed_once(~outlier & (huge | first_was_outlier))
 
-    def peak(old: Tensor, size: Tensor, at_new_scale: Tensor) -> Tensor:
-        return where(
-            outlier, old, where(new_scale, at_new_scale, raised(old, size, state.in_a_row))
-        )
+    def peak(old: Tensor, pending: Tensor, size: Tensor, at_new_scale: Tensor) -> Tensor:
+        raised = backend.maximum(backend.maximum(PEAK_DECAY * old, pending), size)
+        return where(outlier, old, where(new_scale, at_new_scale, raised))
+
+    def pending(size: Tensor, usual: Tensor) -> Tensor:
+        return where(outlier, backend.minimum(size, OUTLIER * usual), 0)
 
     return State(
-        gradient_peak=peak(state.gradient_peak, gradient, gradient),
-        jump_peak=peak(state.jump_peak, jump, 0),
+        gradient_peak=peak(state.gradient_peak, state.pending_gradient, gradient, gradient),
+        jump_peak=peak(state.jump_peak, state.pending_jump, jump, 0),
         last_loss=where(outlier, state.last_loss, loss),
+        pending_gradient=pending(gradient, state.gradient_peak),
+        pending_jump=pending(jump, usual_jump),
         batches=where(outlier, batches, where(new_scale, 1, batches + 1)),
         in_a_row=where(outlier, state.in_a_row + 1, 0),
     ), new_scale

@@ -420,18 +420,14 @@ def screened(squared_norm: Tensor, old: Scalars, restart: Tensor) -> tuple[Tenso
     # The very first batch cannot be compared with anything, so it may have been the outlier.
     is_lower = (squared_norm > 0) & (squared_norm < lowest) & (restart | (old.age == 1))
     forgets = is_lower | (restart & (squared_norm > highest)) | (huge & ~is_outlier)
-    peak = where(forgets, norm, raised(old.peak_norm, norm, old.outliers))
-    peak = where(is_outlier, old.peak_norm, peak)
+    # The peak rises after a series of outliers, so a rare class soon counts in full.
+    peak = where(old.outliers > 0, OUTLIER * old.peak_norm, PEAK_DECAY * old.peak_norm)
+    peak = where(is_outlier, old.peak_norm, where(forgets, norm, backend.maximum(peak, norm)))
     return forgets, where(is_outlier, old.outliers + 1, 0), peak
 
 
 def exceeds(size: Tensor, peak: Tensor, batches: Tensor) -> Tensor:
     return (peak > 0) & (size > where(batches < EARLY, EARLY_OUTLIER * peak, OUTLIER * peak))
-
-
-def raised(peak: Tensor, size: Tensor, outliers: Tensor) -> Tensor:
-    """The peak also rises after a series of outliers, so a rare class soon counts in full."""
-    return backend.maximum(where(outliers > 0, OUTLIER * peak, PEAK_DECAY * peak), size)
 
 
 def is_patient(outliers: Tensor, batches: Tensor) -> Tensor:

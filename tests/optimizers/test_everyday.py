@@ -111,6 +111,6 @@ def test_q_learning_on_a_grid_finds_the_values():
 
 @pytest.mark.skipif(BACKEND != "jax", reason="the script is written in JAX")
 def test_a_wasserstein_gan_does_not_diverge():
-    """On this seed it is level with the script's usual Adam. On others it ends twice as high."""
+    """A GAN keeps its script's arguments. Without them it ends about twice as high as Adam."""
     job = functools.partial(Wgan, "digits")
-    assert loss(job, AdaAdam) < 1.1 * loss(job, keras.optimizers.Adam)
+    assert loss(job, lambda: AdaAdam(2e-4, 0.5, 0.9)) < loss(job, keras.optimizers.Adam)
