@@ -23,6 +23,8 @@ def turns_taken(item, case):
     """The backends whose turn this one takes. A test that some backend skips has no stand-in."""
     if item.get_closest_marker("long_run"):
         return [BACKEND] if BACKEND == "jax" else []
+    if item.get_closest_marker("host_logic"):
+        return BACKENDS if BACKEND == "torch" else []
     if not case.startswith(LARGEST_FOLDERS) or item.get_closest_marker("skipif"):
         return [BACKEND]
     resting = BACKENDS[zlib.crc32(case.encode()) % 2]

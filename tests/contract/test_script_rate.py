@@ -42,6 +42,7 @@ def floored(seen):
     return lambda epoch, rate: seen.append((epoch, rate)) or max(8e-4, 0.9 * rate)
 
 
+@pytest.mark.host_logic
 @pytest.mark.parametrize("make", [remembering, reading, floored])
 def test_a_scheduler_gets_the_calls_and_values_that_it_gets_under_adam(optimizer_class, make):
     runs = []
@@ -55,6 +56,7 @@ def test_a_scheduler_gets_the_calls_and_values_that_it_gets_under_adam(optimizer
     assert optimizer.estimates.multiplier == pytest.approx(rates[-1] / max(rates))
 
 
+@pytest.mark.host_logic
 def test_no_step_writes_the_rate(optimizer_class):
     model = compiled(network(), optimizer_class())
     before = values([model.optimizer.learning_rate])
@@ -63,6 +65,7 @@ def test_no_step_writes_the_rate(optimizer_class):
     assert before[0] == np.float32(0.1 if optimizer_class is AdaSGD else 0.001)
 
 
+@pytest.mark.host_logic
 def test_reduce_on_plateau_scales_the_steps_and_lasts(optimizer_class):
     model = compiled(network(), optimizer_class())
     fit(model, epochs=4, callbacks=[callbacks.ReduceLROnPlateau("loss", 0.5, 1, min_delta=1e9)])

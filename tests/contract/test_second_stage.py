@@ -75,6 +75,7 @@ def test_a_loop_of_fits_of_one_step_ends_below_adam():
     assert error(AdaAdam()) < error(keras.optimizers.Adam())
 
 
+@pytest.mark.host_logic
 @pytest.mark.parametrize(("first", "last"), [(200, 205), (1, 6)])
 def test_a_new_optimizer_at_a_late_epoch_has_only_the_remaining_ones(optimizer_class, first, last):
     late, plain = (compiled(network(), optimizer_class()) for _ in range(2))
@@ -89,7 +90,14 @@ def plateau():
 
 @pytest.mark.filterwarnings("ignore:Skipping variable loading")
 @pytest.mark.parametrize("frozen", [True, False], ids=["frozen", "all layers"])
-@pytest.mark.parametrize("first", ["same", "plateau", "AdaSGD"])
+@pytest.mark.parametrize(
+    "first",
+    [
+        pytest.param("same", marks=pytest.mark.host_logic),
+        "plateau",
+        pytest.param("AdaSGD", marks=pytest.mark.host_logic),
+    ],
+)
 def test_the_file_of_an_earlier_stage_gives_only_its_weights(
     optimizer_class, first, frozen, tmp_path
 ):

@@ -20,6 +20,7 @@ def messages(model, *data, **options):
     return [str(warning.message) for warning in caught if warning.category is TrainingWarning]
 
 
+@pytest.mark.host_logic
 @pytest.mark.parametrize(
     ("offsets", "warns"),
     [
