@@ -1,5 +1,6 @@
 import gc
 import os
+import sys
 
 import keras
 import pytest
@@ -40,6 +41,13 @@ def float64():
     jax.config.update("jax_enable_x64", True)
     yield
     jax.config.update("jax_enable_x64", False)
+
+
+@pytest.fixture
+def as_on_an_accelerator(monkeypatch):
+    """On a CPU, a read costs PyTorch nothing, and the step computes its scalars in NumPy."""
+    for name in ("keras_adasgd.backend", "keras_adasgd.backend.torch") * (BACKEND == "torch"):
+        monkeypatch.setattr(sys.modules[name], "makes_host_wait", lambda tensor: True)
 
 
 def pytest_addoption(parser):

@@ -14,6 +14,7 @@ def rows_of(report):
     return [line.strip("| ").split(" | ") for line in report.splitlines() if line.startswith("|")]
 
 
+@pytest.mark.usefixtures("as_on_an_accelerator")
 def test_the_small_setting_writes_a_whole_report(tmp_path, monkeypatch):
     monkeypatch.setattr(costs, "SECONDS", 0)
     monkeypatch.setattr(costs, "WARM_UP_SECONDS", 0)

@@ -23,16 +23,12 @@ from tests.contract.tools import (
 )
 from tests.support import BACKEND
 
-pytestmark = pytest.mark.skipif(BACKEND != "torch", reason="a compiled step cannot read at all")
+pytestmark = [
+    pytest.mark.skipif(BACKEND != "torch", reason="a compiled step cannot read at all"),
+    pytest.mark.usefixtures("as_on_an_accelerator"),
+]
 
 OPTIONS = [{}, {"global_clipnorm": 0.1, "use_ema": True, "loss_scale_factor": 8.0}]
-
-
-@pytest.fixture(autouse=True)
-def _as_on_an_accelerator(monkeypatch):
-    """On a CPU a read costs nothing, and the step computes its scalars in NumPy."""
-    for name in ("keras_adasgd.backend", "keras_adasgd.backend.torch"):
-        monkeypatch.setattr(sys.modules[name], "makes_host_wait", lambda tensor: True)
 
 
 def stepper(optimizer):
