@@ -54,7 +54,7 @@ def all_layers(model: keras.Model) -> list[keras.Layer]:
 def statistics(model: keras.Model) -> list[keras.Variable]:
     """Return the real numbers that a forward pass may assign. Frozen weights are not among them."""
     found: list[Any] = []
-    for layer in model._flatten_layers():
+    for layer in all_layers(model):
         found += layer._non_trainable_variables if layer.trainable else []
         found += keras.tree.flatten(layer.states) if getattr(layer, "stateful", False) else []
     return [v for v in found if v is not None and keras.backend.is_float_dtype(v.dtype)]
@@ -102,13 +102,17 @@ def slot_indices(optimizer: keras.Optimizer, variables: Sequence[Variable]) -> l
     return [optimizer._get_variable_index(variable) for variable in variables]
 
 
+def built_variables(optimizer: keras.Optimizer) -> list[Variable]:
+    return list(optimizer._trainable_variables)
+
+
 def uses_weight_decay(optimizer: keras.Optimizer, variable: Variable) -> bool:
     return optimizer._use_weight_decay(variable)
 
 
 def decay_mask(optimizer: keras.Optimizer) -> list[bool]:
     """Say for each weight that the optimizer was built for whether `weight_decay` applies to it."""
-    return list(map(optimizer._use_weight_decay, optimizer._trainable_variables))
+    return [uses_weight_decay(optimizer, variable) for variable in built_variables(optimizer)]
 
 
 def end_checkpoint_positions(optimizer: keras.Optimizer) -> None:
@@ -136,9 +140,7 @@ def mapped_optimizers(optimizer: keras.Optimizer, model: keras.Model) -> list[An
 
 def moving_averages(optimizer: keras.Optimizer) -> list[tuple[Variable, keras.Variable]]:
     """Each weight with the slot of `use_ema` that averages it."""
-    pairs = zip(
-        optimizer._trainable_variables, optimizer._model_variables_moving_average, strict=True
-    )
+    pairs = zip(built_variables(optimizer), optimizer._model_variables_moving_average, strict=True)
     return [(variable, average) for variable, average in pairs if average is not None]
 
 

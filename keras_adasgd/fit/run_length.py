@@ -120,7 +120,7 @@ class RunLength(keras.callbacks.Callback):
         """Return the smallest weight tensor, as a cheap way to notice that all were replaced."""
         if not self._optimizer.built:
             return None
-        weights = self._optimizer._trainable_variables
+        weights = keras_private.built_variables(self._optimizer)
         return bytes(min(weights, key=lambda w: math.prod(w.shape) or math.inf).numpy().tobytes())
 
 

@@ -12,4 +12,5 @@ def test_a_variation_reaches_the_rule():
 
     _, rule, same, slow = cli.losses("two_scalars", [{}, {"rate": 0.12}, {"rate": 1e-6}], seed=0)
     assert rule == same < slow / 10
+    assert len(settings.DEFAULTS) <= 15
     assert all(s.keys() <= settings.DEFAULTS.keys() for s in settings.ABLATIONS.values())
