@@ -12,6 +12,7 @@ import importlib.util
 import re
 from collections import Counter
 from pathlib import Path
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
@@ -43,11 +44,25 @@ class Split(NamedTuple):
     x: np.ndarray
     y: np.ndarray
 
+    def first(self, count: int) -> "Split":
+        return Split(self.x[:count], self.y[:count])
+
 
 class Splits(NamedTuple):
     train: Split
     validation: Split
     test: Split
+
+
+def require_keras_hub() -> ModuleType:
+    try:
+        import keras_hub
+    except ImportError as error:
+        raise MissingRequirement(
+            f"KerasHub cannot be used ({error}). It does not import on Keras 3.16. Install it: "
+            'pip install ".[pretrained]"'
+        ) from error
+    return keras_hub
 
 
 def require_module(module: str, package: str) -> Path:

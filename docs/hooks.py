@@ -8,7 +8,7 @@ from mkdocs.structure.files import File, Files
 from mkdocs.structure.pages import Page
 
 ROOT = Path(__file__).parents[1]
-LINKED = "benchmarks/*/results/table.md", "benchmarks/*/results/*.png", "examples/*.ipynb"
+LINKED = "benchmarks/results/*/*.md", "benchmarks/results/*/*.png", "examples/*.ipynb"
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import keras_adasgd
-from benchmarks.gpu.device import reads_in
+from benchmarks.cost.device import reads_in
 from keras_adasgd import AdaAdam, AdaSGD, AdaSOAP, TrainingWarning
 from keras_adasgd.adasgd import backend as trials
 from tests.contract.tools import (

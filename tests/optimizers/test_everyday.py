@@ -9,10 +9,11 @@ import pytest
 from keras import layers
 
 from benchmarks.data import Split
-from benchmarks.everyday import awkward, loops, tables
-from benchmarks.everyday.script import Fit, balanced
-from benchmarks.everyday.tables import halves, relus, stack
-from benchmarks.everyday.wgan import Wgan
+from benchmarks.job import Contender, Trial
+from benchmarks.jobs.everyday import awkward, loops, tables
+from benchmarks.jobs.fit import Fit, balanced
+from benchmarks.jobs.everyday.tables import halves, relus, stack
+from benchmarks.jobs.everyday.wgan import Wgan
 from keras_adasgd import AdaAdam, AdaSOAP
 from tests.support import BACKEND
 
@@ -51,7 +52,7 @@ JOBS = {
     "BatchNorm behind unscaled inputs": lambda: dataclasses.replace(
         tables.batchnorm_unscaled(), epochs=6
     ),
-    "sorted rows": lambda: awkward.sorted_rows("digits", 64, 32),
+    "sorted rows": lambda: awkward.sorted_rows("digits", 6, 64, 32),
     "two scalars": lambda: awkward.exponential((90, 0.02), (100, 0.01)),
     "centres far from 0": lambda: awkward.radial_basis((300, 300), 2),
     "an image that starts as faint noise": lambda: awkward.canvas(0.002, 1, 100),
@@ -60,7 +61,7 @@ JOBS = {
 
 def loss(write, optimizer, seed=0):
     keras.utils.set_random_seed(seed)
-    return write().run(optimizer())
+    return write().run(Trial(Contender("", "", lambda request: optimizer(**request.arguments))))
 
 
 @pytest.mark.parametrize("job", JOBS)
@@ -113,4 +114,4 @@ def test_q_learning_on_a_grid_finds_the_values():
 def test_a_wasserstein_gan_does_not_diverge():
     """A GAN keeps its script's arguments. Without them it ends about twice as high as Adam."""
     job = functools.partial(Wgan, "digits")
-    assert loss(job, lambda: AdaAdam(2e-4, 0.5, 0.9)) < loss(job, keras.optimizers.Adam)
+    assert loss(job, AdaAdam) < loss(job, keras.optimizers.Adam)

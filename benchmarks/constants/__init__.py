@@ -1,1 +1,0 @@
-"""Sweeps of the constants of the step size over the development jobs."""

@@ -1,0 +1,1 @@
+"""The jobs, with a module or a package for each suite."""

@@ -1,0 +1,1 @@
+"""The optimizers that ours are compared with, as Keras optimizers."""

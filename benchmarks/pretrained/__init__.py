@@ -1,1 +1,0 @@
-"""Whole pretrained models, as KerasHub ships them, against AdamW at its best rate."""

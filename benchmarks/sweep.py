@@ -1,0 +1,95 @@
+"""Variations of AdaAdam's constants, as contenders."""
+
+import dataclasses
+import statistics
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+import numpy as np
+
+from benchmarks.contenders import ADAM
+from benchmarks.job import Contender, Job
+from benchmarks.markdown import table
+from benchmarks.runner import SUSPICIOUS, Runner
+from keras_adasgd import AdaAdam, backend
+from keras_adasgd.core import update
+from keras_adasgd.core.constants import Constants
+
+Setting = dict[str, float]
+
+DEFAULTS: Setting = dataclasses.asdict(Constants())
+# Each turns one mechanism off.
+ABLATIONS: dict[str, Setting] = {
+    "Normalized kernels count in full": {"normalized_depth": 1},
+    "No gain": {"gain_rate": 0},
+    "The gain has no limits": {"most_gain": 1e6},
+    "The limit is there from the start": {"ramp": 1e-6},
+    "One gain for all tensors": {"own_share": 0},
+    "Each gain on its own": {"own_share": 1},
+    "No damping": {"damping_floor": 1},
+    "No floor under the damping": {"damping_floor": 0.01},
+    "No warm-up": {"warm_up_share": 1e-6},
+}
+
+
+class Varied(AdaAdam):
+    """Hands `update` its constants from a variable, so that all variations share a compilation."""
+
+    def __init__(self, setting: Setting, **arguments: Any) -> None:
+        super().__init__(**arguments)
+        self._values = np.array([*(DEFAULTS | setting).values()], "float32")
+
+    def build(self, variables: Sequence[keras.Variable]) -> None:
+        super().build(variables)
+        self._varied = self.add_variable(self._values.shape, lambda shape, dtype: self._values)
+
+    def _config(self) -> update.Config:
+        values = backend.unstack(backend.small(backend.read(self._varied)))
+        return dataclasses.replace(super()._config(), constants=Constants(*values))
+
+
+def parsed(text: str) -> Setting:
+    """Reads `name=value,name=value`."""
+    pairs = [part.partition("=") for part in text.split(",")]
+    if unknown := [name for name, _, _ in pairs if name not in DEFAULTS]:
+        raise ValueError(f"There is no constant {unknown[0]!r}. Choose from {', '.join(DEFAULTS)}.")
+    return {name: float(value) for name, _, value in pairs}
+
+
+def variations(ablate: bool, scaled: Sequence[str], settings: Sequence[str]) -> list[Contender]:
+    """The rule comes first. The constants that are `scaled` are tried at half and at twice."""
+    halves = [name for name in scaled if parsed(f"{name}=0")]
+    texts = [f"{name}={factor * DEFAULTS[name]:g}" for name in halves for factor in (0.5, 2)]
+    chosen = {"The rule": {}} | (ABLATIONS if ablate else {})
+    chosen |= {text: parsed(text) for text in [*texts, *settings]}
+    return [_contender(label, setting) for label, setting in chosen.items()]
+
+
+def _contender(label: str, setting: Setting) -> Contender:
+    name = ",".join(f"{name}={value:g}" for name, value in setting.items()) or "rule"
+    return Contender(
+        name, label, lambda request: Varied(setting, **request.arguments), compiled_as="varied"
+    )
+
+
+def summary(jobs: Sequence[tuple[Runner, Job]], contenders: Sequence[Contender]) -> str:
+    """The mean is geometric, with each ratio held between 0.1 and 10."""
+    counted = [(runner, job) for runner, job in jobs if runner.counts(job)]
+
+    def means(contender: Contender) -> np.ndarray:
+        return np.array([runner.at(job, contender, job.seeds).mean for runner, job in counted])
+
+    rows = []
+    for contender in contenders:
+        over_adam, over_rule = (means(contender) / means(unit) for unit in (ADAM, contenders[0]))
+        worst = int(np.argmax(over_rule))
+        rows.append(
+            [
+                *(contender.label, f"{np.median(over_adam):.2f}", str(sum(over_adam > SUSPICIOUS))),
+                f"{statistics.geometric_mean(np.clip(over_rule, 0.1, 10)):.2f}",
+                f"{over_rule[worst]:.3g} ({counted[worst][1].name})",
+            ]
+        )
+    against_adam = ["Median over the script's Adam", f"Jobs above {SUSPICIOUS} of it"]
+    return table(["Variation", *against_adam, "Mean over the rule", "Worst"], rows)
