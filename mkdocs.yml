@@ -20,9 +20,11 @@ nav:
       - AdaSGD: how-it-works/adasgd.md
       - how-it-works/code.md
   - Results:
+      - results/recipes.md
       - results/quality.md
       - results/speed.md
       - results/paper.md
+      - results/running.md
 
 not_in_nav: benchmarks/
 exclude_docs: |

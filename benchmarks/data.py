@@ -138,14 +138,16 @@ def _wordnet_entries(part_of_speech: str) -> list[tuple[int, str]]:
 
 
 def gloss_characters(part_of_speech: str) -> Splits:
-    """Windows of the glosses that do not overlap; the target is each next character."""
     text = " ".join(gloss for _, gloss in _wordnet_entries(part_of_speech))
     code_of_byte = np.zeros(256, "int32")
     code_of_byte[list(ALPHABET.encode())] = np.arange(1, CHARACTERS)
-    codes = code_of_byte[np.frombuffer(text.encode(), np.uint8)]
-    width = CONTEXT + 1
-    windows = codes[: len(codes) // width * width].reshape(-1, width)
-    return shuffle_and_split(windows[:, :-1], windows[:, 1:], held_out=2000)
+    return windows(code_of_byte[np.frombuffer(text.encode(), np.uint8)], CONTEXT, held_out=2000)
+
+
+def windows(codes: np.ndarray, context: int, held_out: int) -> Splits:
+    """Windows that do not overlap. The target is each next code."""
+    rows = codes[: len(codes) // (context + 1) * (context + 1)].reshape(-1, context + 1)
+    return shuffle_and_split(rows[:, :-1], rows[:, 1:], held_out)
 
 
 def noun_definitions(held_out: int) -> Splits:

@@ -78,6 +78,6 @@ def test_links_and_commands_lead_somewhere(page):
     for commands in blocks(page, "sh|shell|bash"):
         for script in re.findall(r"python (\S+\.py)", commands):
             assert (ROOT / script).exists(), script
-        for module in re.findall(r"python -m (benchmarks\S+)", commands):
+        for module in re.findall(r"python -m (benchmarks\S*)", commands):
             path = ROOT / module.replace(".", "/")
             assert path.with_suffix(".py").exists() or (path / "__main__.py").exists(), module

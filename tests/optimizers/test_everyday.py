@@ -11,9 +11,9 @@ from keras import layers
 from benchmarks.data import Split
 from benchmarks.job import Contender, Trial
 from benchmarks.jobs.everyday import awkward, loops, tables
-from benchmarks.jobs.fit import Fit, balanced
 from benchmarks.jobs.everyday.tables import halves, relus, stack
 from benchmarks.jobs.everyday.wgan import Wgan
+from benchmarks.jobs.fit import Fit, balanced
 from keras_adasgd import AdaAdam, AdaSOAP
 from tests.support import BACKEND
 

@@ -36,25 +36,17 @@ def _on_github(name: str, repository: str) -> str:
 
 _VIT = _example("vision/image_classification_with_vision_transformer")
 _TRANSLATION = _example("nlp/neural_machine_translation_with_keras_hub")
+_CONVNEXT = _on_github("ConvNeXt-T", "facebookresearch/ConvNeXt")
+_TRANSFER = "[Keras guide](https://keras.io/guides/transfer_learning/)"
 RECIPES = {
     recipe.script.__name__: recipe
     for recipe in (
         Recipe(classifiers.vit, _VIT, ERROR, JAX),
         Recipe(classifiers.deit, _example("vision/deit"), ERROR, JAX),
         Recipe(classifiers.mixer, _example("vision/mlp_image_classification"), ERROR, JAX),
-        Recipe(
-            classifiers.convnext,
-            _on_github("ConvNeXt-T", "facebookresearch/ConvNeXt"),
-            ERROR,
-            TORCH,
-        ),
+        Recipe(classifiers.convnext, _CONVNEXT, ERROR, TORCH),
         Recipe(classifiers.resnet20, "Keras 2's `cifar10_resnet.py`", ERROR, TF),
-        Recipe(
-            classifiers.transfer,
-            "[Keras guide](https://keras.io/guides/transfer_learning/)",
-            ERROR,
-            TORCH,
-        ),
+        Recipe(classifiers.transfer, _TRANSFER, ERROR, TORCH),
         Recipe(vision.unet, _example("vision/oxford_pets_image_segmentation"), LOSS, TF),
         Recipe(vision.ctc, _example("vision/captcha_ocr"), LOSS, JAX),
         Recipe(vision.simclr, _example("vision/semisupervised_simclr"), ERROR, TF),
