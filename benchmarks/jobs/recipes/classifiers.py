@@ -15,12 +15,18 @@ from benchmarks.jobs.recipes.parts import best_checkpoint, error, from_logits, p
 BATCH = 32
 
 
+def _compilable(layer: layers.Layer) -> layers.Layer:
+    """Keras would compile no model with some augmentations, though JAX can compile them."""
+    layer.supports_jit = True
+    return layer
+
+
 def _embedded_patches(x: np.ndarray, width: int, *changes: layers.Layer) -> tuple[Any, Any]:
     """The input, and its 16 patches after normalizing and augmenting."""
     hidden = images = keras.Input(x.shape[1:])
     normalize = layers.Normalization(axis=None, mean=float(x.mean()), variance=float(x.var()))
     for layer in (normalize, layers.RandomFlip("horizontal"), *changes):
-        hidden = layer(hidden)
+        hidden = _compilable(layer)(hidden)
     return images, layers.Dense(width)(
         layers.Reshape((16, -1))(ops.image.extract_patches(hidden, 4))
     )
@@ -74,7 +80,7 @@ def deit(trial: Trial, width: int = 16, blocks: int = 12) -> float:
     """The example's baseline, which has no teacher."""
     train, test = pictures(2560, 16)
     images = keras.Input((16, 16, 1))
-    x = layers.RandomCrop(16, 16)(layers.ZeroPadding2D(1)(images))
+    x = _compilable(layers.RandomCrop(16, 16))(layers.ZeroPadding2D(1)(images))
     x = layers.Conv2D(width, 4, 4)(layers.RandomFlip("horizontal")(x))
     x = _ClassToken()(layers.Reshape((16, width))(x))
     for skipped in np.linspace(0, 0.1, blocks).tolist():
