@@ -4,7 +4,7 @@ import json
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from benchmarks.job import Run
 
@@ -60,6 +60,6 @@ def _line(key: Key, run: Run) -> str:
 
 
 def _parsed(contender: str, line: str) -> tuple[Key, Run]:
-    fields = {name: math.inf if v is None else v for name, v in json.loads(line).items()}
+    fields: dict[str, Any] = {k: math.inf if v is None else v for k, v in json.loads(line).items()}
     key = Key(contender, fields.pop("job"), fields.pop("seed"), fields.pop("rate", None))
-    return key, Run(**fields | {"warnings": tuple(fields.get("warnings", ()))})
+    return key, Run(warnings=tuple(fields.pop("warnings", ())), **fields)

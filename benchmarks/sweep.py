@@ -61,7 +61,7 @@ def variations(ablate: bool, scaled: Sequence[str], settings: Sequence[str]) -> 
     """The rule comes first. The constants that are `scaled` are tried at half and at twice."""
     halves = [name for name in scaled if parsed(f"{name}=0")]
     texts = [f"{name}={factor * DEFAULTS[name]:g}" for name in halves for factor in (0.5, 2)]
-    chosen = {"The rule": {}} | (ABLATIONS if ablate else {})
+    chosen: dict[str, Setting] = {"The rule": {}, **(ABLATIONS if ablate else {})}
     chosen |= {text: parsed(text) for text in [*texts, *settings]}
     return [_contender(label, setting) for label, setting in chosen.items()]
 

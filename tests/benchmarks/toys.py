@@ -42,7 +42,7 @@ def invent(folder, jobs, contenders, score, **fields):
 
     def train(job, trial):
         own = score(job.name) * (1 + (trial.seed - 1) / 100)
-        return Run(own, valley(trial.rate, 1e-2) if trial.rate else own, **fields)
+        return Run(own, valley(trial.rate, 1e-2) if trial.rate else own, seconds=1, **fields)
 
     class Invented(Job):
         run = train

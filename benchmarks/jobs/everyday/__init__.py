@@ -80,12 +80,14 @@ NAMED = [
     Job(
         name,
         description,
-        scripted(partial(*script)),
+        scripted(partial(write, *options)),
         (ADAM, ADA_ADAM, ADA_SOAP),
         backend,
         set_aside=name not in _DEVELOPMENT,
     )
-    for name, (backend, description, *script) in (_DEVELOPMENT | _SET_ASIDE | OPEN_ENDED).items()
+    for name, (backend, description, write, *options) in (
+        _DEVELOPMENT | _SET_ASIDE | OPEN_ENDED
+    ).items()
 ]
 FRESH = list(map(generator.job, generator.FRESH))
 DEVELOPMENT = list(map(generator.job, generator.DEVELOPMENT))

@@ -22,7 +22,7 @@ class Recipe(NamedTuple):
     metric: str
     backend: str
 
-    def __call__(self, trial: Trial) -> Run:
+    def train(self, trial: Trial) -> Run:
         return Run(float(self.script(trial)))
 
 
@@ -74,7 +74,7 @@ JOBS = [
     Job(
         name,
         recipe.source,
-        recipe,
+        recipe.train,
         (ADAM, CLASS_CHANGED, ADA_ADAM),
         recipe.backend,
         set_aside=name in SET_ASIDE,

@@ -92,7 +92,7 @@ def ddim(trial: Trial) -> float:
     generator = np.random.default_rng(0)
 
     def noised(x: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-        angles = generator.uniform(*np.arccos([0.95, 0.02]), (len(x), 1, 1, 1))
+        angles = generator.uniform(np.arccos(0.95), np.arccos(0.02), (len(x), 1, 1, 1))
         noise, signal = generator.normal(size=x.shape), (x - train.mean()) / train.std()
         return [np.cos(angles) * signal + np.sin(angles) * noise, np.sin(angles) ** 2], noise
 
@@ -172,6 +172,6 @@ def wgan_gp(trial: Trial, width: int = 4) -> float:
         weights = generator.trainable_weights
         return descend(making, lambda: -critic(_made(generator, real), training=True), weights)
 
-    arguments = {"learning_rate": 2e-4, "beta_1": 0.5, "beta_2": 0.9}
+    arguments: dict[str, Any] = {"learning_rate": 2e-4, "beta_1": 0.5, "beta_2": 0.9}
     optimizers = (trial.optimizer(Adam, **arguments) for _ in range(2))
     return _game(generator, step, 2 * pictures(8000, 16)[0].x - 1, *optimizers)

@@ -28,14 +28,14 @@ def gpt2(trial: Trial, steps: int = 500, batch_size: int = 12) -> float:
     backbone = models.GPT2Backbone(data.CHARACTERS, 6, 6, 48, 192, 0.2, data.CONTEXT)
     model = models.GPT2CausalLM(backbone)
     rate = schedules.CosineDecay(0.0, steps, 0.1, warmup_target=1e-3, warmup_steps=steps // 50)
-    arguments = {"beta_2": 0.99, "weight_decay": 0.1, "global_clipnorm": 1.0}
+    arguments: dict[str, Any] = {"beta_2": 0.99, "weight_decay": 0.1, "global_clipnorm": 1.0}
     optimizer = trial.optimizer(AdamW, learning_rate=rate, **arguments)
     optimizer.exclude_from_weight_decay(var_names=["bias", "gamma", "beta"])
     trial.compile(model, optimizer, from_logits())
-    train, _, test = data.gloss_characters("noun")
+    text = data.gloss_characters("noun")
     train, test = (
         ({"token_ids": x, "padding_mask": np.ones_like(x)}, y)
-        for x, y in (train.first(steps * batch_size), test.first(HELD_OUT))
+        for x, y in (text.train.first(steps * batch_size), text.test.first(HELD_OUT))
     )
     model.fit(*train, batch_size=batch_size, verbose=0)
     return model.evaluate(*test, batch_size=250, verbose=0)[0]
@@ -51,7 +51,7 @@ def bert(trial: Trial, steps: int = 500, batch_size: int = 16, masked: int = 2) 
     """It predicts masked words. There is no second task on pairs of sentences."""
     models = data.require_keras_hub().models
     model = models.BertMaskedLM(models.BertBackbone(WORDS, 12, 2, 32, 128, max_sequence_length=16))
-    arguments = {"epsilon": 1e-6, "weight_decay": 0.01, "global_clipnorm": 1.0}
+    arguments: dict[str, Any] = {"epsilon": 1e-6, "weight_decay": 0.01, "global_clipnorm": 1.0}
     optimizer = trial.optimizer(AdamW, learning_rate=_WarmUpLinear(1e-4, steps, 0.0), **arguments)
     optimizer.exclude_from_weight_decay(var_names=["bias", "gamma", "beta"])
     trial.compile(model, optimizer, from_logits())
