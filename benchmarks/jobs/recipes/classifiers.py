@@ -80,7 +80,8 @@ def deit(trial: Trial, width: int = 16, blocks: int = 12) -> float:
     """The example's baseline, which has no teacher."""
     train, test = pictures(2560, 16)
     images = keras.Input((16, 16, 1))
-    x = _compilable(layers.RandomCrop(16, 16))(layers.ZeroPadding2D(1)(images))
+    # This is a random crop after padding. JAX cannot compile `RandomCrop`.
+    x = _compilable(layers.RandomTranslation(1 / 16, 1 / 16, "constant", "nearest"))(images)
     x = layers.Conv2D(width, 4, 4)(layers.RandomFlip("horizontal")(x))
     x = _ClassToken()(layers.Reshape((16, width))(x))
     for skipped in np.linspace(0, 0.1, blocks).tolist():
