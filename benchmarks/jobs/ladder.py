@@ -32,8 +32,8 @@ class Rung(NamedTuple):
 
 
 DEVELOPMENT = Size(2, 32), Size(8, 32)
-# SOAP, Muon and Prodigy run on these.
-MIDDLE = (Size(8, 32), "small"), (Size(8, 32), "large"), (Size(4, 96), "small")
+# SOAP, Muon and Prodigy run on these, with the small batch.
+MIDDLE = Size(8, 32), Size(4, 96)
 # Each has a guess of AdamW's best rate. Only the first three are affordable with the large batch.
 SIZES = {
     Size(2, 32): 1e-2,
@@ -56,7 +56,8 @@ def _job(rung: Rung) -> Job:
     build = partial(
         transformer.language_model, blocks, width, heads, INITIALIZERS[rung.initializer]
     )
-    peers = (c.TUNED_SOAP, c.TUNED_MUON, c.PRODIGY) if (rung.size, rung.batch) in MIDDLE else ()
+    is_middle = rung.size in MIDDLE and rung.batch == "small"
+    peers = (c.TUNED_SOAP, c.TUNED_MUON, c.PRODIGY) if is_middle else ()
     return Job(
         f"{blocks}x{width}_{rung.batch}_{rung.initializer}",
         f"{steps} steps of {batch_size}",
