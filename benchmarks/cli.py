@@ -59,6 +59,7 @@ def main(arguments: Sequence[str]) -> int:
     if options.command == "race":
         if keras.backend.backend() != "jax":
             parser.error("The race runs on JAX. Set KERAS_BACKEND=jax.")
+        jax.config.update("jax_enable_compilation_cache", False)  # Compiling is part of the time.
         print(race.write(options.results))
         return 0
     try:

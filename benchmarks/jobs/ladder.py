@@ -65,7 +65,8 @@ def _job(rung: Rung) -> Job:
         (c.TUNED_ADAMW, c.ADA_ADAM, *peers),
         set_aside=rung.size not in DEVELOPMENT,
         guess=SIZES[rung.size],
-        tunes_on_all_seeds=False,
+        # With the large batch, the first seed's best rate can be unstable on the others.
+        tunes_on_all_seeds=rung.batch == "large",
     )
 
 
