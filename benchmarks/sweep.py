@@ -22,6 +22,8 @@ DEFAULTS: Setting = dataclasses.asdict(Constants())
 # Each turns one mechanism off.
 ABLATIONS: dict[str, Setting] = {
     "Normalized kernels count in full": {"normalized_depth": 1},
+    "A small start is never raised": {"most_effect": 0},
+    "A small start is always raised": {"most_effect": 1e30},
     "No gain": {"gain_rate": 0},
     "The gain has no limits": {"most_gain": 1e6},
     "The limit is there from the start": {"ramp": 1e-6},

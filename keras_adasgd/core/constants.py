@@ -14,6 +14,8 @@ class Constants:
     # A scalar's size is this share of its value. A kernel's size is at least this share of the
     # typical one.
     small_share: float = 0.1
+    # A small tensor's size is raised until size × ‖g‖ is this many times the largest of any tensor.
+    most_effect: float = 3.0
 
     # The k-th step changes the logarithm of a gain by gain_rate / √k times a cosine.
     gain_rate: float = 1.5

@@ -11,6 +11,7 @@ import numpy as np
 
 from keras_adasgd import backend
 from keras_adasgd.backend import Tensor, Variable, keras_private, vectors, where
+from keras_adasgd.core.constants import Constants
 
 # A sample consists of this many blocks of four entries, where two rows cross two columns.
 BLOCKS = 64
@@ -62,7 +63,8 @@ class Layout:
         is_kernel = np.array([len(shape) > 1 for shape in shapes]) & ~follows
         typical = next(kind for kind in (is_kernel, ~follows, follows) if kind.any())
         sides = np.array([_sides(shape) for shape in shapes])
-        inputs = np.array([(matrix_shape(v) or _sides(v.shape)[::-1])[0] for v in variables])
+        as_matrix = np.array([matrix_shape(v) or _sides(v.shape)[::-1] for v in variables]).clip(1)
+        inputs, longer = as_matrix[:, 0], as_matrix.max(1)
 
         def kept(array: np.ndarray, dtype: str = dtype) -> Tensor:
             return backend.kept(np.asarray(array, dtype), backend.read(variables[0]))
@@ -84,8 +86,12 @@ class Layout:
         self._is_table = kept(is_table, "bool")
         self._is_long = kept(sides >= SHORTEST_AXIS, "bool")
         self._is_small_kernel = kept(is_kernel & (sides.max(1) < SHORTEST_AXIS), "bool")
-        # A kernel of zeros has yet to grow to the size at which LeCun's initializer starts it.
-        self._if_zero = kept(np.where(is_kernel, np.maximum(inputs, 1) ** -0.5, size_of_zeros))
+        # This is a little below the spread of Glorot's initializer, whichever side the inputs are.
+        self._usual = kept(longer**-0.5)
+        # A kernel of zeros has yet to grow to the size at which LeCun's initializer starts it. One
+        # with a single row, such as a class token, has no inputs to count.
+        grown = np.where(inputs > 1, inputs, longer) ** -0.5
+        self._if_zero = kept(np.where(is_kernel, grown, size_of_zeros))
 
     def sample(self, tensors: Sequence[vectors.Part | None]) -> Tensor:
         """A row for each of the optimizer's weights. None stands for zeros."""
@@ -97,8 +103,33 @@ class Layout:
 
         return backend.stack(list(map(row, tensors, self._places)))
 
-    def sizes(self, sample: Tensor, small_share: float) -> tuple[Tensor, Tensor]:
-        """Each tensor's size, and the typical one: the median of the kernels'."""
+    def sizes(
+        self, sample: Tensor, squared_norms: Tensor, constants: Constants
+    ) -> tuple[Tensor, Tensor]:
+        """Each tensor's size, and the typical one: the median of the kernels'.
+
+        A small start may be a small unit, or only the initializer's choice. It is a unit as far as
+        the gradient is large to match, so a size is raised only as far as the gradient allows.
+        """
+        share, norms = constants.small_share, backend.sqrt(squared_norms)
+        own, is_zero = self._own_sizes(sample, share)
+        follows = self._follows | (is_zero & ~self.is_kernel)
+        effect = -backend.least(where(follows, 0, -own * norms))
+        allowed = where(effect > 0, constants.most_effect * effect / norms, 0)
+
+        def raised(usual: Tensor) -> Tensor:
+            return backend.maximum(own, backend.minimum(allowed, usual))
+
+        kernels = where(self.is_kernel, raised(self._usual), own)
+        ranked, count = backend.sorted_at(kernels, self._typical), self._typical.shape[0]
+        typical = backend.sqrt(ranked[(count - 1) // 2]) * backend.sqrt(ranked[count // 2])
+        # An embedding is a layer's output, like a bias, so a small one needs no shorter steps.
+        kernels = backend.maximum(kernels, where(self._is_table, typical, share * typical))
+        others = where(follows, typical, raised(typical))
+        return where(self.is_kernel, kernels, others), typical
+
+    def _own_sizes(self, sample: Tensor, small_share: float) -> tuple[Tensor, Tensor]:
+        """The size that each tensor's entries show, and whether they are all zero."""
         blocks = backend.reshape(sample, (-1, 2, 2, BLOCKS))
         gaps = backend.stack([blocks[:, 0] - blocks[:, 1], blocks[:, :, 0] - blocks[:, :, 1]], 1)
         # Differences within a column or a row leave out an offset that all of it shares.
@@ -108,20 +139,8 @@ class Layout:
         magnitude = where(self._is_small_kernel, root_mean_square(sample), small_share * smallest)
         is_zero = smallest == math.inf
         own = where(is_zero, self._if_zero, where(spread < math.inf, spread, magnitude))
-        own = where(self.is_kernel, floored(own, small_share * self._if_zero, small_share), own)
-
-        ranked, count = backend.sorted_at(own, self._typical), self._typical.shape[0]
-        typical = backend.sqrt(ranked[(count - 1) // 2]) * backend.sqrt(ranked[count // 2])
-        # An embedding is a layer's output, like a bias, so a small one needs no shorter steps.
-        kernels = where(
-            self._is_table, backend.maximum(own, typical), floored(own, typical, small_share)
-        )
-        others = where(self._follows | is_zero, typical, own)
-        return where(self.is_kernel, kernels, others), typical
-
-
-def floored(size: Tensor, usual: Tensor, share: float) -> Tensor:
-    return backend.maximum(size, share * usual)
+        least = where(self.is_kernel, small_share * (small_share * self._if_zero), 0)
+        return backend.maximum(own, least), is_zero
 
 
 def root_mean_square(rows: Tensor) -> Tensor:

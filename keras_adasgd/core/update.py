@@ -233,7 +233,7 @@ def learn(
     )
 
     is_first = restart | (old.typical_size == 0)  # As after a file of format 2.
-    measure = functools.partial(layout.sizes, seen.weights, constants.small_share)
+    measure = functools.partial(layout.sizes, seen.weights, seen.squared_norms, constants)
     known = state.tensors.sizes, old.typical_size
     sizes, typical = map(once, backend.if_needed(is_first, measure, known))
     typical = size_of_run(old.typical_size, typical, is_first)

@@ -43,10 +43,17 @@ class Transcription:
         self.gain, self.recent = dict.fromkeys(weights, 1.0), {}
         self.radial = dict.fromkeys(weights, 1.0)
         self.kernels = list(weights)[:3]
-        own = {n: spread(weights[n]) for n in ("embeddings", "kernel")} | {"zeros": 12**-0.5}
-        typical = np.median(list(own.values()))
-        self.size = own | {"bias": typical, "scalar": c.small_share * abs(weights["scalar"])}
-        self.size["embeddings"] = max(own["embeddings"], typical)
+        self.size = None
+
+    def sizes(self, gradients):
+        own = {n: spread(self.w[n]) for n in ("embeddings", "kernel")}
+        own |= {"zeros": 12**-0.5, "scalar": c.small_share * abs(self.w["scalar"])}
+        norms = {n: np.linalg.norm(gradients[n]) for n in own}
+        effect = c.most_effect * max(own[n] * norms[n] for n in own)
+        for n in self.kernels:
+            own[n] = max(own[n], min(effect / norms[n], max(self.w[n].shape) ** -0.5))
+        typical = np.median([own[n] for n in self.kernels])
+        return own | {"bias": typical, "embeddings": max(own["embeddings"], typical)}
 
     def damper(self, name, g):
         """The matrix that multiplies the gradient and the update."""
@@ -62,6 +69,7 @@ class Transcription:
 
     def step(self, gradients):
         k = self.k = self.k + 1
+        self.size = self.size or self.sizes(gradients)
         warm_up = c.warm_up_share * min(self.length or c.usual_run, c.long_run)
         counted = [self.radial[n] / update.LEAST_RADIAL_SHARE for n in self.kernels]
         rate = c.rate / max(np.clip(counted, c.normalized_depth, 1).sum(), 1) * min(k / warm_up, 1)

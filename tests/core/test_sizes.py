@@ -10,8 +10,6 @@ from keras_adasgd.core.constants import Constants
 from keras_adasgd.core.sizes import Layout
 from tests.support import to_numpy
 
-SMALL_SHARE = Constants().small_share
-
 
 def noise(*shape):
     return np.random.default_rng(0).normal(size=shape)
@@ -21,36 +19,61 @@ def weight(value, name="kernel"):
     return keras.Variable(np.array(value, "float32"), name=name)
 
 
+def size_beside_kernels_of_0_05(tensor, gradient_norm):
+    """The gradients of those kernels have a norm of 1."""
+    weights = [tensor, *(weight(0.05 * noise(400, 30)) for _ in range(3))]
+    layout = Layout(weights, size_of_zeros=0.1)
+    sample = layout.sample(list(map(backend.read, weights)))
+    squared_norms = backend.constant(np.array([gradient_norm**2, 1, 1, 1], "float32"), "float32")
+    sizes, typical = layout.sizes(backend.small(sample), backend.small(squared_norms), Constants())
+    assert to_numpy(typical) == pytest.approx(0.05, rel=0.2)
+    return to_numpy(sizes)[0]
+
+
 @pytest.mark.parametrize(
     ("name", "value", "size"),
     [
         ("kernel", 0.3 * noise(50, 40), 0.3),
         ("kernel", 0.3 * noise(3, 3, 8, 16), 0.3),
-        ("kernel", 1e-6 * noise(50, 40), SMALL_SHARE * 0.05),
         ("lora_kernel_b", np.zeros((4, 40)), 0.5),
+        ("class_token", np.zeros((1, 1, 400)), 0.05),
         ("centres", [300, -5] + 2 * noise(30, 2), 2),
-        ("embeddings", 1e-3 * noise(100, 8), 0.05),
+        ("embeddings", 1e-3 * noise(1000, 8), 0.05),
         ("bias", 1000 + noise(40), 0.05),
         ("gamma", np.ones(40), 0.05),
         ("amplitude", 90, 9),
-        ("pair", [90, 0.02], 0.002),
         ("offset", 0, 0.05),
-        ("empty", np.zeros((0, 3)), None),
+        ("empty", np.zeros((0, 3)), 0.05),
     ],
 )
-def test_beside_kernels_of_0_05(name, value, size):
-    weights = [weight(value, name), *(weight(0.05 * noise(20, 30)) for _ in range(3))]
-    layout = Layout(weights, size_of_zeros=0.1)
-    sizes, typical = layout.sizes(
-        backend.small(layout.sample(list(map(backend.read, weights)))), SMALL_SHARE
-    )
-    assert to_numpy(typical) == pytest.approx(0.05, rel=0.2)
-    assert to_numpy(sizes)[0] == pytest.approx(size or 0.05, rel=0.3)
+def test_what_the_entries_show(name, value, size):
+    assert size_beside_kernels_of_0_05(weight(value, name), 1) == pytest.approx(size, rel=0.3)
+
+
+@pytest.mark.parametrize(
+    ("value", "gradient_norm", "size"),
+    [
+        pytest.param(0.01 * noise(100, 8), 1, 0.1, id="a small initializer"),
+        pytest.param(0.01 * noise(8, 100), 1, 0.1, id="the same in PyTorch's layout"),
+        pytest.param(0.01 * noise(100, 8), 5, 0.03, id="a factor follows it"),
+        pytest.param(0.01 * noise(100, 8), 50, 0.03, id="it has the largest effect"),
+        pytest.param(1e-6 * noise(100, 8), 1, 0.1, id="nearly zero"),
+        pytest.param(1e-6 * noise(100, 8), 1e6, 0.005, id="nearly zero before a normalization"),
+        pytest.param(np.full(40, 1e-6), 1, 0.05, id="a layer scale"),
+        pytest.param(np.full(40, 1e-6), 1e-9, 0.05, id="the same behind another"),
+        pytest.param([90, 0.02], 75, 0.006, id="a small unit"),
+    ],
+)
+def test_a_small_start_is_a_unit_only_if_the_gradient_is_large(value, gradient_norm, size):
+    found = size_beside_kernels_of_0_05(weight(value, "unnamed"), gradient_norm)
+    assert found == pytest.approx(size, rel=0.3)
 
 
 def first_steps(weights):
+    """Each gradient is in its weight's units."""
     before = list(map(to_numpy, weights))
-    AdaAdam(total_steps=50).apply([noise(*w.shape) for w in weights], weights)
+    gradients = [noise(*w.shape) / abs(w).mean() for w in before]
+    AdaAdam(total_steps=50).apply(gradients, weights)
     return [abs(to_numpy(w) - old).mean() for w, old in zip(weights, before, strict=True)]
 
 
@@ -59,9 +82,9 @@ def test_ten_times_the_kernels_take_a_tenth_of_the_step():
     assert few / many == pytest.approx(10, rel=1e-3)
 
 
-def test_a_weight_in_other_units_takes_the_same_step_in_those():
+def test_a_weight_in_other_units_takes_the_same_step_in_those_but_for_a_bounded_raise():
     small, large = first_steps([weight(0.02, "k"), weight(90, "a")])
-    assert large / small == pytest.approx(90 / 0.02, rel=1e-2)
+    assert large / small == pytest.approx(90 / 0.02 / Constants().most_effect, rel=1e-2)
 
 
 def test_an_embedding_has_no_slope_and_is_not_taken_for_normalized():

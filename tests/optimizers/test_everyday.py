@@ -46,7 +46,25 @@ def sharp_but_far():
     )
 
 
+class LayerScale(layers.Layer):
+    def build(self, shape):
+        self.scale = self.add_weight(shape[-1:], keras.initializers.Constant(1e-6))
+
+    def call(self, x):
+        return self.scale * x
+
+
+def behind_a_layer_scale():
+    """As in ConvNeXt. Nothing but the scaled branch can learn this target."""
+    x = np.random.default_rng(0).normal(size=(4000, 4))
+    stream = layers.Dense(16)(inputs := keras.Input((4,)))
+    stream += LayerScale()(layers.Dense(16)(layers.Dense(32, "gelu")(stream)))
+    model = keras.Model(inputs, layers.Dense(1)(stream))
+    return Fit(model, "mse", *halves(x, x[:, 0] * x[:, 1], 1000), 3)
+
+
 JOBS = {
+    "an unnamed layer scale": behind_a_layer_scale,
     "rare class": lambda: rare_class(relus(32, 32), 0.002, 32),
     "rare class, tiny batches": lambda: rare_class(relus(*[16] * 8), 0.005, 4),
     "BatchNorm behind unscaled inputs": lambda: dataclasses.replace(
