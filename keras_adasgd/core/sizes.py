@@ -139,8 +139,8 @@ class Layout:
         magnitude = where(self._is_small_kernel, root_mean_square(sample), small_share * smallest)
         is_zero = smallest == math.inf
         own = where(is_zero, self._if_zero, where(spread < math.inf, spread, magnitude))
-        least = where(self.is_kernel, small_share * (small_share * self._if_zero), 0)
-        return backend.maximum(own, least), is_zero
+        least = small_share * (small_share * self._if_zero)
+        return where(self.is_kernel, backend.maximum(own, least), own), is_zero
 
 
 def root_mean_square(rows: Tensor) -> Tensor:

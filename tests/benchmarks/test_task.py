@@ -58,13 +58,14 @@ def test_rates_and_seeds_share_one_compilation():
 
 def test_variations_reach_the_rule_and_share_one_compilation():
     compiled = {}
-    rule, same, slow = (
+    settings = ["rate=0.12", "rate=0.01,gain_rate=0", "rate=0.001,gain_rate=0"]
+    rule, same, slow, slower = (
         job_of(LINE).run(Trial(contender, compiled=compiled))
-        for contender in sweep.variations(False, [], ["rate=0.12", "rate=1.2e-6"])
+        for contender in sweep.variations(False, [], settings)
     )
     stock = job_of(LINE).run(Trial(contenders.ADA_ADAM))
     assert rule.score == same.score == pytest.approx(stock.score, rel=1e-4)
-    assert slow.peak_rate == pytest.approx(1e-5 * stock.peak_rate, rel=0.5)
+    assert slow.peak_rate == pytest.approx(10 * slower.peak_rate, rel=1e-4)
     assert len(compiled) == 1
 
 
