@@ -125,10 +125,10 @@ def saved_state(folder, case):
 @pytest.mark.parametrize(("folder", "case"), [p for p in SAVED if p.id.startswith(LATER_FORMATS)])
 def test_every_variable_is_the_one_in_the_file(folder, case):
     optimizer = keras.saving.load_model(folder / f"{case}.keras").optimizer
-    first = 9 if folder.name == "format3" else 0  # Its leading variables have been converted.
-    assert_close(
-        values(optimizer.variables[first:]), saved_state(folder, case)[first:], tolerance=0
-    )
+    variables, saved = optimizer.variables, saved_state(folder, case)
+    if folder.name == "format3":  # Its leading variables have been converted, and it lacks one.
+        variables, saved = [v for v in variables[9:] if "highest_rates" not in v.name], saved[9:]
+    assert_close(values(variables), saved, tolerance=0)
 
 
 @pytest.mark.parametrize(

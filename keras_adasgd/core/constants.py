@@ -11,10 +11,11 @@ class Constants:
     rate: float = 0.12
     # A kernel whose output is normalized adds this much to the depth, and any other adds 1.
     normalized_depth: float = 0.15
-    # A scalar's size is this share of its value. A kernel's size is at least this share of the
-    # typical one.
+    # Beyond this depth, that of an untrained model grows only with the square root of its kernels.
+    shallow_depth: float = 4.0
+    # A scalar's size is this share of its value.
     small_share: float = 0.1
-    # A small tensor's size is raised until size × ‖g‖ is this many times the largest of any tensor.
+    # A small tensor's size is raised until size × ‖g‖ is this many times the largest of any kernel.
     most_effect: float = 3.0
 
     # The k-th step changes the logarithm of a gain by gain_rate / √k times a cosine.

@@ -18,8 +18,8 @@ BLOCKS = 64
 SAMPLE = 4 * BLOCKS
 # An axis shorter than this has too few entries to show a spread.
 SHORTEST_AXIS = 8
-# Keras's names for weights that act on a layer's output. Their values say nothing of its scale.
-FOLLOWERS = ("bias", "beta", "gamma")
+# Keras's names for weights that act on a layer's output. They are no kernels, whatever their shape.
+VECTORS = ("bias", "beta", "gamma")
 # Keras's names for weights that are not linear maps, whatever their shape. A step uses few of an
 # embedding's rows, and rotating them all would cost more than the rest of the step.
 NOT_MATRICES = ("bias", "embeddings")
@@ -58,10 +58,10 @@ class Layout:
         shapes = [tuple(variable.shape) for variable in variables]
         names = np.array([variable.name.partition(":")[0] for variable in variables])
         counts = np.array([math.prod(shape) for shape in shapes])
-        follows = np.isin(names, FOLLOWERS) | (counts == 0)
-        follows |= [keras_private.is_overwritten_by_gradient(v) for v in variables]
-        is_kernel = np.array([len(shape) > 1 for shape in shapes]) & ~follows
-        typical = next(kind for kind in (is_kernel, ~follows, follows) if kind.any())
+        learns = (counts > 0) & [not keras_private.is_overwritten_by_gradient(v) for v in variables]
+        is_kernel = learns & [len(shape) > 1 for shape in shapes] & ~np.isin(names, VECTORS)
+        is_vector = learns & ~is_kernel & (counts > 1)
+        typical = next(kind for kind in (is_kernel, learns, ~learns) if kind.any())
         sides = np.array([_sides(shape) for shape in shapes])
         as_matrix = np.array([matrix_shape(v) or _sides(v.shape)[::-1] for v in variables]).clip(1)
         inputs, longer = as_matrix[:, 0], as_matrix.max(1)
@@ -82,8 +82,8 @@ class Layout:
             backend.places(_places(shape), v) for shape, v in zip(shapes, variables, strict=True)
         ]
         self._typical = kept(np.flatnonzero(typical), "int32")
-        self.is_kernel, self._follows = kept(is_kernel, "bool"), kept(follows & ~typical, "bool")
-        self._is_table = kept(is_table, "bool")
+        self.is_kernel, self._is_table = kept(is_kernel, "bool"), kept(is_table, "bool")
+        self._vector_weights = kept(is_vector / max(is_vector.sum(), 1))
         self._is_long = kept(sides >= SHORTEST_AXIS, "bool")
         self._is_small_kernel = kept(is_kernel & (sides.max(1) < SHORTEST_AXIS), "bool")
         # This is a little below the spread of Glorot's initializer, whichever side the inputs are.
@@ -108,25 +108,28 @@ class Layout:
     ) -> tuple[Tensor, Tensor]:
         """Each tensor's size, and the typical one: the median of the kernels'.
 
-        A small start may be a small unit, or only the initializer's choice. It is a unit as far as
-        the gradient is large to match, so a size is raised only as far as the gradient allows.
+        A tensor's entries may show its unit, or only what its initializer chose. Its effect on the
+        loss, size × ‖g‖, does not depend on units, so the gradient decides between the two.
         """
-        share, norms = constants.small_share, backend.sqrt(squared_norms)
-        own, is_zero = self._own_sizes(sample, share)
-        follows = self._follows | (is_zero & ~self.is_kernel)
-        effect = -backend.least(where(follows, 0, -own * norms))
-        allowed = where(effect > 0, constants.most_effect * effect / norms, 0)
+        norms = backend.sqrt(squared_norms)
+        own, is_zero = self._own_sizes(sample, constants.small_share)
+        effect = -backend.least(where(self.mean_weights > 0, -own * norms, 0))
+        allowed = where(effect > 0, constants.most_effect * effect / norms, own)
 
-        def raised(usual: Tensor) -> Tensor:
-            return backend.maximum(own, backend.minimum(allowed, usual))
-
-        kernels = where(self.is_kernel, raised(self._usual), own)
+        kernels = backend.maximum(own, backend.minimum(allowed, self._usual))
+        kernels = where(self.is_kernel, kernels, own)
         ranked, count = backend.sorted_at(kernels, self._typical), self._typical.shape[0]
         typical = backend.sqrt(ranked[(count - 1) // 2]) * backend.sqrt(ranked[count // 2])
         # An embedding is a layer's output, like a bias, so a small one needs no shorter steps.
-        kernels = backend.maximum(kernels, where(self._is_table, typical, share * typical))
-        others = where(follows, typical, raised(typical))
+        kernels = where(self._is_table, backend.maximum(kernels, typical), kernels)
+        lower, upper = backend.minimum(own, typical), backend.maximum(own, typical)
+        others = where(is_zero, typical, backend.minimum(backend.maximum(allowed, lower), upper))
         return where(self.is_kernel, kernels, others), typical
+
+    def untrained_share(self, sample: Tensor) -> Tensor:
+        """The share of the vectors whose entries are all equal, as no training leaves them."""
+        is_level = backend.row_means(abs(sample - sample[:, :1])) == 0
+        return backend.total(backend.cast(is_level, self.dtype) * self._vector_weights)
 
     def _own_sizes(self, sample: Tensor, small_share: float) -> tuple[Tensor, Tensor]:
         """The size that each tensor's entries show, and whether they are all zero."""
@@ -138,9 +141,7 @@ class Layout:
         smallest = backend.least(where(sample != 0, abs(sample), math.inf))
         magnitude = where(self._is_small_kernel, root_mean_square(sample), small_share * smallest)
         is_zero = smallest == math.inf
-        own = where(is_zero, self._if_zero, where(spread < math.inf, spread, magnitude))
-        least = small_share * (small_share * self._if_zero)
-        return where(self.is_kernel, backend.maximum(own, least), own), is_zero
+        return where(is_zero, self._if_zero, where(spread < math.inf, spread, magnitude)), is_zero
 
 
 def root_mean_square(rows: Tensor) -> Tensor:

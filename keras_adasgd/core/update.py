@@ -84,6 +84,7 @@ class Tensors(NamedTuple):
         start: A sample of the tensor's entries at the start of the run.
         mean_squares: The mean square of its recent gradients.
         radial_shares: The recent mean of `radial_share`.
+        highest_rates: Its longest step size in this run. The rule only records it.
     """
 
     start: Tensor
@@ -91,6 +92,7 @@ class Tensors(NamedTuple):
     log_gains: Tensor
     mean_squares: Tensor
     radial_shares: Tensor
+    highest_rates: Tensor
 
 
 class State(NamedTuple):
@@ -242,7 +244,11 @@ def learn(
     unwarmed = old.unwarmed & ~restart
     shape = where(unwarmed, 1, warm_up(clock, constants)) * decay(clock, config)
     limit = rate.limit(script, config.default_rate, progress.unlimited)
-    shown, step_sizes = step_sizes_of(tensors, typical, script, limit, shape, clock, config)
+    # A run that an earlier release began goes on at the depth that it had.
+    untrained = where(progress.unlimited, 0, layout.untrained_share(tensors.start))
+    base = constants.rate / depth(tensors, untrained, config)
+    shown, step_sizes = step_sizes_of(base, tensors, typical, script, limit, shape, clock, config)
+    tensors = tensors._replace(highest_rates=backend.maximum(tensors.highest_rates, step_sizes))
     tensors = observed(tensors, seen, clock, config)
 
     first, second = moment_weights(clock, config)
@@ -288,6 +294,7 @@ class Clock(NamedTuple):
 
 
 def step_sizes_of(
+    base: Tensor,
     tensors: Tensors,
     typical_size: Tensor,
     script: rate.State,
@@ -299,7 +306,7 @@ def step_sizes_of(
     """Return a typical kernel's step size, and each tensor's. `shape` is warm-up × decay."""
     constants, bounds = config.constants, config.bounds
     log_gain = backend.total(config.layout.mean_weights * tensors.log_gains)
-    peak = constants.rate / depth(tensors, config) * typical_size * backend.exp(log_gain)
+    peak = base * typical_size * backend.exp(log_gain)
     peak = bounds.clip(where(clock.length > 0, peak, constants.caution * peak))
     typical = bounds.clip(rate.under_ceiling(script, rate.multiplier(script) * peak * shape))
     multiples = tensors.sizes / typical_size * backend.exp(tensors.log_gains - log_gain)
@@ -309,11 +316,16 @@ def step_sizes_of(
     return bounds.clip(shown), bounds.clip(each)
 
 
-def depth(tensors: Tensors, config: Config) -> Tensor:
-    """The number of kernels, and at least 1. A normalization undoes most of a step's harm."""
+def depth(tensors: Tensors, untrained: Tensor, config: Config) -> Tensor:
+    """The number of kernels, and at least 1. A normalization undoes most of a step's harm.
+
+    A trained model can bear the steps of all its layers together only if each is short. An
+    `untrained` one has nothing to lose, so its depth counts as the square root.
+    """
     shares = backend.minimum(tensors.radial_shares / LEAST_RADIAL_SHARE, 1)
     each = backend.maximum(shares, config.constants.normalized_depth)
-    return backend.maximum(backend.total(where(config.layout.is_kernel, each, 0)), 1)
+    count = backend.maximum(backend.total(where(config.layout.is_kernel, each, 0)), 1)
+    return count / backend.maximum(count / config.constants.shallow_depth, 1) ** (untrained / 2)
 
 
 def warm_up(clock: Clock, constants: Constants) -> Tensor:
@@ -362,6 +374,7 @@ def started(
         log_gains=where(is_first, 0, tensors.log_gains),
         mean_squares=where(is_first, seen.squared_norms / layout.entries, tensors.mean_squares),
         radial_shares=where(is_first, 1, tensors.radial_shares),
+        highest_rates=where(is_first, 0, tensors.highest_rates),
     )
 
 
@@ -384,18 +397,19 @@ def observed(tensors: Tensors, seen: Observation, clock: Clock, config: Config) 
     gains = backend.exp(tensors.log_gains + constants.gain_rate / backend.sqrt(clock.age) * cosines)
     least, most = gain_limits(distances / tensors.sizes, clock, constants)
     gains = backend.maximum(backend.minimum(gains, most), least)
-    return Tensors(tensors.start, tensors.sizes, backend.log(gains), mean_squares, shares)
+    return tensors._replace(
+        log_gains=backend.log(gains), mean_squares=mean_squares, radial_shares=shares
+    )
 
 
 def gain_limits(moved: Tensor, clock: Clock, constants: Constants) -> tuple[Tensor, Tensor]:
     """The upper limit starts at 1, because all early gradients ask for longer steps.
 
-    If a tensor has `moved` by more than once its size, both limits grow by that factor.
+    If a tensor has `moved` by more than once its size, that limit grows by the same factor.
     """
     ramp = constants.ramp * constants.warm_up_share * counted_length(clock, constants)
     most = constants.most_gain ** backend.minimum(clock.count / ramp, 1)
-    unit = backend.maximum(moved, 1)
-    return unit / constants.most_gain, unit * most
+    return 1 / constants.most_gain, backend.maximum(moved, 1) * most
 
 
 def radial_share(seen: Observation, layout: Layout) -> Tensor:

@@ -12,10 +12,12 @@ def install() -> None:
     """Add them as properties that exist only if the wrapper holds one of our optimizers."""
     wrapper_class = keras.optimizers.LossScaleOptimizer
     wrapper_class.minimize = property(lambda self: functools.partial(minimize, _checked(self)))
-    wrapper_class.estimates = property(lambda self: _checked(self).inner_optimizer.estimates)
-    wrapper_class.averaged_weights = property(
-        lambda self: _checked(self).inner_optimizer.averaged_weights
-    )
+    for name in ("estimates", "highest_learning_rates", "averaged_weights"):
+        setattr(wrapper_class, name, property(functools.partial(_of_inner, name)))
+
+
+def _of_inner(name: str, wrapper: keras.optimizers.LossScaleOptimizer) -> Any:
+    return getattr(_checked(wrapper).inner_optimizer, name)
 
 
 def _checked(wrapper: keras.optimizers.LossScaleOptimizer) -> Any:

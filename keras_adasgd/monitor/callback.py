@@ -40,6 +40,8 @@ class Monitor(keras.callbacks.Callback):
             `squared_gradient_norm` and `local_phase` come from `optimizer.estimates`. `AdaSGD` adds
             `curvature`, `variance` and the mean `rejection_rate`.
         validation: A dict of the lists `step` and `loss`, with an entry for each validated epoch.
+        highest_learning_rates: The optimizer's dict of that name, as of the last record. It stays
+            empty for `AdaSGD`, which has one rate for all weights.
     """
 
     # Keras stops dispatching asynchronously for a callback with `on_train_batch_end`, but not for
@@ -58,6 +60,7 @@ class Monitor(keras.callbacks.Callback):
         self.validation: dict[str, list[Any]] = {"step": [], "loss": []}
         names = ("step", "loss", *_ESTIMATES, "skip_rate")
         self.history: dict[str, list[Any]] = {name: [] for name in names}
+        self.highest_learning_rates: dict[str, float] = {}
         self._epoch_is_open: bool = False
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
@@ -69,6 +72,23 @@ class Monitor(keras.callbacks.Callback):
             path: A file to write, in the format that its ending names. Defaults to None, which
                 opens the figure in pyplot: a notebook shows it, as does `pyplot.show()`.
         """
+        return self._panels().plot(self.history, self.validation, path)
+
+    def plot_layers(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """Draw the highest rate of each weight, with a row for each layer, and return the figure.
+
+        Args:
+            path: As for `plot`.
+        """
+        panels = self._panels()
+        if not any(self.highest_learning_rates.values()):
+            raise ValueError(
+                "No weight has a rate of its own. AdaSGD has one for all, which `plot` draws, and "
+                "the other optimizers have none before they have taken a step."
+            )
+        return panels.plot_layers(self.highest_learning_rates, path)
+
+    def _panels(self) -> Any:
         if not self.history["step"]:
             raise ValueError(
                 "There is nothing to plot yet. Train with `model.fit(..., callbacks=[monitor])`."
@@ -77,12 +97,12 @@ class Monitor(keras.callbacks.Callback):
             import matplotlib  # noqa: F401
         except ImportError as error:
             raise ImportError(
-                "`Monitor.plot` needs matplotlib, the `plot` extra: `pip install matplotlib`. "
+                "`Monitor` draws with matplotlib, the `plot` extra: `pip install matplotlib`. "
                 "The records are in `monitor.history` without it."
             ) from error
         from keras_adasgd.monitor import panels
 
-        return panels.plot(self.history, self.validation, path)
+        return panels
 
     def on_train_begin(self, logs: dict[str, Any] | None = None) -> None:
         optimizer = self.model.optimizer
@@ -164,4 +184,5 @@ class Monitor(keras.callbacks.Callback):
         earlier = [math.nan] * len(self.history["step"])  # The optimizer may have been another.
         for name in self.history | record:
             self.history.setdefault(name, list(earlier)).append(record.get(name, math.nan))
+        self.highest_learning_rates = getattr(self.model.optimizer, "highest_learning_rates", {})
         self._mark(now)

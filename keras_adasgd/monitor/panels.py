@@ -1,8 +1,9 @@
-"""Draws a `Monitor`'s history. The only module that needs matplotlib."""
+"""Draws what a `Monitor` has recorded. The only module that needs matplotlib."""
 
 import itertools
 import math
 import os
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -13,10 +14,12 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 History = Mapping[str, Sequence[Any]]
+Path = str | os.PathLike[str] | None
 
 SHADE = "#e8e8e8"
 STYLES: tuple[dict[str, Any], ...] = ({"color": "#0072b2"}, {"color": "#e69f00", "linestyle": "--"})
 MOST_MARKERS = 30
+MARKERS = "osD^v<>P"
 
 
 class Panel(NamedTuple):
@@ -44,19 +47,12 @@ PANELS = (
 )
 
 
-def plot(history: History, validation: History, path: str | os.PathLike[str] | None) -> Figure:
+def plot(history: History, validation: History, path: Path) -> Figure:
     """Draw one panel for each quantity that has values in the history."""
     panels = [p for p in PANELS if any(np.isfinite(history.get(key, [])).any() for key in p.curves)]
     if validation["loss"] and PANELS[0] not in panels:
         panels.insert(0, PANELS[0])
-    options: dict[str, Any] = {"figsize": (8, 0.8 + 1.4 * len(panels)), "layout": "constrained"}
-    if path is None:
-        from matplotlib import pyplot
-
-        figure = pyplot.figure(**options)
-    else:
-        figure = Figure(**options)  # Needs no display, and leaves nothing open in pyplot.
-
+    figure = _figure(0.8 + 1.4 * len(panels), path)
     column = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
     spans = list(_local_spans(history))
     for axes, panel in zip(column, panels, strict=True):
@@ -74,6 +70,36 @@ def plot(history: History, validation: History, path: str | os.PathLike[str] | N
     if path is not None:
         figure.savefig(path)
     return figure
+
+
+def plot_layers(rates: Mapping[str, float], path: Path) -> Figure:
+    """Draw a row for each layer, and a marker for each kind of weight, such as `kernel`."""
+    rows, kinds = dict[str, int](), dict[str, list[tuple[float, int]]]()
+    for weight, rate in rates.items():
+        layer, _, name = weight.rpartition("/")
+        row = rows.setdefault(layer or name, len(rows))
+        kinds.setdefault(re.sub(r"(_|:| #)\d+", "", name), []).append((rate, row))
+
+    figure = _figure(1.4 + 0.18 * len(rows), path)
+    axes = figure.subplots()
+    for (kind, points), marker in zip(kinds.items(), itertools.cycle(MARKERS)):
+        axes.plot(*zip(*points, strict=True), marker, label=kind, alpha=0.7)
+    axes.set(xscale="log", xlabel="Highest learning rate", ylim=(len(rows) - 0.5, -0.5))
+    axes.set_yticks(range(len(rows)), list(rows), fontsize="small")
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside upper right", ncols=4, frameon=False)
+    if path is not None:
+        figure.savefig(path)
+    return figure
+
+
+def _figure(height: float, path: Path) -> Figure:
+    options: dict[str, Any] = {"figsize": (8, height), "layout": "constrained"}
+    if path is not None:
+        return Figure(**options)  # Needs no display, and leaves nothing open in pyplot.
+    from matplotlib import pyplot
+
+    return pyplot.figure(**options)
 
 
 def _draw(axes: Axes, panel: Panel, history: History, validation: History) -> None:

@@ -1,5 +1,6 @@
 """Adam that finds its own step size."""
 
+import collections
 import contextlib
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -128,6 +129,23 @@ class AdaAdam(AdaptiveOptimizer):
         scalars = self._state.scalars.read_on_host() if self.built else update.Scalars()
         norm = scalars.squared_gradient_norm if scalars.age else math.nan
         return Estimates(squared_gradient_norm=norm, **self._shared_estimates())
+
+    @property
+    def highest_learning_rates(self) -> dict[str, float]:
+        """Each weight's highest rate in the last run, by the weight's path.
+
+        After `fit`, `estimates.learning_rate` is only the end of the final decay. These rates are
+        the ones to compare with a rate for Adam. Where weights share a path, the second is listed
+        as `path #2`, and so on. The dict is empty before the optimizer is built.
+        """
+        if not self.built:
+            return {}
+        highest, rates, seen = self._state.highest_rates.numpy(), {}, collections.Counter[str]()
+        for weight, rate in zip(self._state.weights, highest, strict=True):
+            path = getattr(weight, "path", weight.name)
+            seen[path] += 1
+            rates[path if seen[path] == 1 else f"{path} #{seen[path]}"] = float(rate)
+        return rates
 
     @contextlib.contextmanager
     def averaged_weights(self) -> Iterator[None]:
@@ -332,12 +350,12 @@ class AdaAdam(AdaptiveOptimizer):
 
     def _rearranged(self, saved: list[np.ndarray]) -> list[np.ndarray]:
         """The average's variables come last. Both the file and this optimizer may lack them."""
-        end, found = len(self._state), [value.shape for value in saved]
+        end, of_average = len(self._state), averaging.shapes_for(self._state.weights)
         shapes = [tuple(variable.shape) for variable in self.variables[:end]]
-        if found == shapes + averaging.shapes_for(self._state.weights):
+        if [value.shape for value in saved] not in (shapes, shapes + of_average):
+            saved = self._state.from_earlier_format(saved, len(of_average))
+        if [value.shape for value in saved] == shapes + of_average:
             return saved if self._keep_average(by_default=True) else saved[:end]
-        if found != shapes:
-            saved = self._state.from_earlier_format(saved)
         return saved + [np.zeros(v.shape, v.dtype) for v in self.variables[end:]]
 
     def get_config(self) -> dict[str, Any]:

@@ -140,8 +140,8 @@ class Variables:
             return optimizer.add_variable(shape, dtype=self._dtype, name=name)
 
         self._of_keras, count = len(optimizer.variables) - self._first_part, len(self.weights)
-        shapes = update.Tensors((count, SAMPLE), *[(count,)] * 4)._asdict()
-        self._tensors = [zeros(f"tensor_{name}", *shape) for name, shape in shapes.items()]
+        *shapes, _ = update.Tensors((count, SAMPLE), *[(count,)] * 5)._asdict().items()
+        self._tensors = [zeros(f"tensor_{name}", *shape) for name, shape in shapes]
         matrices = layout.matrices if damps else {}
         self._directions = [
             zeros(f"leading_direction_{slot}", rows, 1) for slot, (rows, _) in matrices.items()
@@ -153,6 +153,8 @@ class Variables:
         for slot, weight in enumerate(self.weights if amsgrad else ()):
             highest = add_slot(optimizer, weight, "highest_square")
             self.moments[slot] = self.moments[slot]._replace(highest=highest)
+        self.highest_rates = zeros("tensor_highest_rates", count)  # Format 3 ends before it.
+        self._tensors.append(self.highest_rates)
         self._second_part = optimizer.variables[self._first_part + self._of_keras :]
         keras_private.add_to_checkpoint(optimizer, "later_state", self._second_part)
 
@@ -160,8 +162,12 @@ class Variables:
         """The number of the optimizer's variables up to the end of the second part."""
         return self._first_part + self._of_keras + len(self._second_part)
 
-    def from_earlier_format(self, saved: list[Any]) -> list[Any]:
-        fresh = [np.zeros(v.shape, v.dtype) for v in self._second_part]
+    def from_earlier_format(self, saved: list[Any], of_average: int) -> list[Any]:
+        """Add and drop variables. A file of format 3 may end with `of_average` of an average."""
+        fresh, last = [np.zeros(v.shape, v.dtype) for v in self._second_part], len(self) - 1
+        shapes = [value.shape for value in saved[last + 1 - len(fresh) : last]]
+        if len(saved) - last in (0, of_average) and shapes == [v.shape for v in fresh[:-1]]:
+            return saved[:last] + fresh[-1:] + saved[last:]
         counts = self._first_part, len(self.weights), self._of_keras
         return formats.without_trials(saved, fresh, *counts)
 

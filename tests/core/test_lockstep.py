@@ -49,10 +49,11 @@ class Transcription:
         own = {n: spread(self.w[n]) for n in ("embeddings", "kernel")}
         own |= {"zeros": 12**-0.5, "scalar": c.small_share * abs(self.w["scalar"])}
         norms = {n: np.linalg.norm(gradients[n]) for n in own}
-        effect = c.most_effect * max(own[n] * norms[n] for n in own)
+        effect = c.most_effect * max(own[n] * norms[n] for n in self.kernels)
         for n in self.kernels:
             own[n] = max(own[n], min(effect / norms[n], max(self.w[n].shape) ** -0.5))
         typical = np.median([own[n] for n in self.kernels])
+        own["scalar"] = np.median([own["scalar"], effect / norms["scalar"], typical])
         return own | {"bias": typical, "embeddings": max(own["embeddings"], typical)}
 
     def damper(self, name, g):
@@ -108,7 +109,7 @@ class Transcription:
             limit = c.most_gain ** min(k / warm_up / c.ramp, 1)
             unit = max(distances[n] / self.size[n], 1)
             gain = self.gain[n] * np.exp(c.gain_rate / k**0.5 * cosine)
-            self.gain[n] = np.clip(gain, unit / c.most_gain, unit * limit)
+            self.gain[n] = np.clip(gain, 1 / c.most_gain, unit * limit)
 
 
 def problem():

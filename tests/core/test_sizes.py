@@ -39,15 +39,27 @@ def size_beside_kernels_of_0_05(tensor, gradient_norm):
         ("class_token", np.zeros((1, 1, 400)), 0.05),
         ("centres", [300, -5] + 2 * noise(30, 2), 2),
         ("embeddings", 1e-3 * noise(1000, 8), 0.05),
-        ("bias", 1000 + noise(40), 0.05),
-        ("gamma", np.ones(40), 0.05),
+        ("bias", 1000 + noise(40), 1),
+        ("gamma", np.ones(40), 0.1),
         ("amplitude", 90, 9),
         ("offset", 0, 0.05),
         ("empty", np.zeros((0, 3)), 0.05),
     ],
 )
 def test_what_the_entries_show(name, value, size):
-    assert size_beside_kernels_of_0_05(weight(value, name), 1) == pytest.approx(size, rel=0.3)
+    assert size_beside_kernels_of_0_05(weight(value, name), 0.01) == pytest.approx(size, rel=0.3)
+
+
+@pytest.mark.parametrize("gradient_norm", [1e-3, 1, 1e3])
+@pytest.mark.parametrize("value", [np.zeros(40), np.ones(40), np.full(40, 1e-6), 5 * noise(40)])
+def test_a_vectors_size_does_not_depend_on_its_name(value, gradient_norm):
+    names = "bias", "gamma", "scale", "variable_3"
+    assert len({size_beside_kernels_of_0_05(weight(value, n), gradient_norm) for n in names}) == 1
+
+
+def test_a_large_vector_is_held_to_what_its_gradient_allows_but_no_lower_than_a_kernel():
+    sizes = [size_beside_kernels_of_0_05(weight(5 * noise(40)), norm) for norm in (0.3, 300)]
+    assert sizes == pytest.approx([0.5, 0.05], rel=0.3)
 
 
 @pytest.mark.parametrize(
@@ -58,10 +70,10 @@ def test_what_the_entries_show(name, value, size):
         pytest.param(0.01 * noise(100, 8), 5, 0.03, id="a factor follows it"),
         pytest.param(0.01 * noise(100, 8), 50, 0.03, id="it has the largest effect"),
         pytest.param(1e-6 * noise(100, 8), 1, 0.1, id="nearly zero"),
-        pytest.param(1e-6 * noise(100, 8), 1e6, 0.005, id="nearly zero before a normalization"),
+        pytest.param(1e-6 * noise(100, 8), 1e6, 3e-6, id="nearly zero before a normalization"),
         pytest.param(np.full(40, 1e-6), 1, 0.05, id="a layer scale"),
         pytest.param(np.full(40, 1e-6), 1e-9, 0.05, id="the same behind another"),
-        pytest.param([90, 0.02], 75, 0.006, id="a small unit"),
+        pytest.param([90, 0.02], 75, 0.002, id="a small unit"),
     ],
 )
 def test_a_small_start_is_a_unit_only_if_the_gradient_is_large(value, gradient_norm, size):
@@ -80,6 +92,23 @@ def first_steps(weights):
 def test_ten_times_the_kernels_take_a_tenth_of_the_step():
     few, many = (first_steps([weight(noise(9, 9)) for _ in range(n)])[0] for n in (2, 20))
     assert few / many == pytest.approx(10, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("vectors", "shorter"),
+    [
+        pytest.param([np.zeros(9), np.ones(9)], 2, id="untrained"),
+        pytest.param([noise(9), 1 + noise(9)], 4, id="trained"),
+        pytest.param([noise(9), np.zeros(9)], 8**0.5, id="half of it trained"),
+    ],
+)
+def test_the_depth_of_an_untrained_model_counts_as_its_root(vectors, shorter):
+    def first_step(kernels):
+        weights = [weight(value) for value in [noise(9, 9)] * kernels + vectors]
+        AdaAdam(total_steps=50).apply([noise(*w.shape) for w in weights], weights)
+        return abs(to_numpy(weights[0]) - noise(9, 9)).mean()
+
+    assert first_step(4) / first_step(16) == pytest.approx(shorter, rel=1e-2)
 
 
 def test_a_weight_in_other_units_takes_the_same_step_in_those_but_for_a_bounded_raise():

@@ -205,6 +205,32 @@ def test_plot_without_a_path_opens_the_figure_in_pyplot(filled):
     pyplot.close(figure)
 
 
+@pytest.mark.parametrize("wrap", [lambda inner: inner, keras.optimizers.LossScaleOptimizer])
+def test_plot_layers_draws_each_weights_highest_rate_in_its_layers_row(wrap, tmp_path):
+    stack = [keras.layers.Dense(n, name=name) for name, n in (("body", 30), ("head", 1))]
+    model, monitor = keras.Sequential([keras.Input((3,)), *stack], name="net"), Monitor()
+    model.compile(wrap(AdaAdam()), "mse")
+    fit(model, monitor)
+    rates = model.optimizer.highest_learning_rates
+    (axes,) = monitor.plot_layers(tmp_path / "layers.png").axes
+
+    assert (tmp_path / "layers.png").read_bytes().startswith(b"\x89PNG")
+    rows = [label.get_text() for label in axes.get_yticklabels()]
+    assert rows == ["net/body", "net/head"]
+    drawn = {
+        f"{rows[int(row)]}/{line.get_label()}": rate
+        for line in axes.lines
+        for rate, row in line.get_xydata()
+    }
+    assert drawn == rates
+
+
+def test_plot_layers_says_that_adasgd_has_one_rate():
+    fit(compiled(AdaSGD()), monitor := Monitor())
+    with pytest.raises(ValueError, match="AdaSGD has one for all"):
+        monitor.plot_layers()
+
+
 def test_plot_names_what_is_missing(filled, monkeypatch):
     with pytest.raises(ValueError, match=r"callbacks=\[monitor\]"):
         Monitor().plot()

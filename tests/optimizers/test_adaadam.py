@@ -39,6 +39,28 @@ def test_a_saturated_output_moves_no_weight_further_than_the_bound_allows(kind):
     assert 0 < abs(to_numpy(w) - 15).max() < 150 * 2e-4
 
 
+def test_the_highest_rate_is_each_weights_longest_step_of_the_last_run():
+    """Under a constant gradient, Adam's direction is 1, so a step is as long as its rate."""
+    weights = [keras.Variable(value, name="w") for value in (90.0, 0.5)]
+    optimizer = AdaAdam(total_steps=60)
+    assert optimizer.highest_learning_rates == {}
+    step = compiled_step(optimizer, weights, lambda _: weights[0] / 90 + weights[1] / 0.5)
+    path = [[90.0, 0.5]]
+    for _ in range(60):
+        step(np.float32(0))
+        path.append(list(map(to_numpy, weights)))
+    longest = dict(zip(["w", "w #2"], -np.diff(path, axis=0).min(0), strict=True))
+    assert optimizer.highest_learning_rates == pytest.approx(longest, rel=1e-3)
+
+    model = compiled(network(), AdaAdam())
+    fit(model, epochs=20)
+    earlier = model.optimizer.highest_learning_rates
+    assert list(earlier) == [weight.path for weight in model.trainable_weights]
+    model.optimizer.learning_rate = 1e-6
+    fit(model)
+    assert 0 < max(model.optimizer.highest_learning_rates.values()) < min(earlier.values()) / 10
+
+
 class Bench:
     """A small ReLU network whose step is compiled once for many attempts.
 

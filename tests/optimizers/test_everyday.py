@@ -63,7 +63,29 @@ def behind_a_layer_scale():
     return Fit(model, "mse", *halves(x, x[:, 0] * x[:, 1], 1000), 3)
 
 
+class Linear(layers.Layer):
+    """A dense layer in PyTorch's layout, with the outputs first and none of Keras's names."""
+
+    def __init__(self, units):
+        super().__init__()
+        self.units = units
+
+    def build(self, shape):
+        self.w = self.add_weight((self.units, shape[-1]), keras.initializers.RandomNormal(0, 0.02))
+        self.b = self.add_weight((self.units,), keras.initializers.Constant(1e-4))
+
+    def call(self, x):
+        return x @ keras.ops.transpose(self.w) + self.b
+
+
+def in_pytorchs_layout():
+    x = np.random.default_rng(0).normal(size=(4000, 4))
+    model = stack(4, Linear(64), layers.ReLU(), Linear(32), layers.ReLU(), Linear(1))
+    return Fit(model, "mse", *halves(x, 3 + x[:, 0] * x[:, 1], 1000), 3)
+
+
 JOBS = {
+    "PyTorch's layout": in_pytorchs_layout,
     "an unnamed layer scale": behind_a_layer_scale,
     "rare class": lambda: rare_class(relus(32, 32), 0.002, 32),
     "rare class, tiny batches": lambda: rare_class(relus(*[16] * 8), 0.005, 4),
