@@ -1,9 +1,12 @@
 """Variations of AdaAdam's constants, as contenders."""
 
+import contextlib
 import dataclasses
+import functools
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
+from unittest import mock
 
 import keras
 import numpy as np
@@ -13,25 +16,66 @@ from benchmarks.job import Contender, Job
 from benchmarks.markdown import table
 from benchmarks.runner import SUSPICIOUS, Runner
 from keras_adasgd import AdaAdam, backend
-from keras_adasgd.core import update
+from keras_adasgd.backend import Shrink, Tensor, where
+from keras_adasgd.core import damping, update
 from keras_adasgd.core.constants import Constants
 
 Setting = dict[str, float]
 
-DEFAULTS: Setting = dataclasses.asdict(Constants())
+
+def _depth(own: Callable[..., Tensor], is_on: Tensor, *arguments: Any) -> Tensor:
+    return where(is_on, own(*arguments), Constants.shallow_depth)
+
+
+def _own_sizes(own: Callable[..., Any], is_on: Tensor, *arguments: Any) -> Any:
+    base, tensors, typical, *others = arguments
+    return own(base, tensors._replace(sizes=where(is_on, tensors.sizes, typical)), typical, *others)
+
+
+def _distance(own: Callable[..., Any], is_on: Tensor, moved: Tensor, *arguments: Any) -> Any:
+    return own(where(is_on, moved, 0), *arguments)
+
+
+def _damped_update(own: Callable[..., Any], is_on: Tensor, *arguments: Any) -> Any:
+    gradients, shrinks, state = own(*arguments)
+    shrinks = {slot: Shrink(y, where(is_on, removed, 0)) for slot, (y, removed) in shrinks.items()}
+    return gradients, shrinks, state
+
+
+def _decay(own: Callable[..., Tensor], is_on: Tensor, *arguments: Any) -> Tensor:
+    return where(is_on, own(*arguments), 1)
+
+
+# No constant turns these mechanisms off, so a function of the rule is wrapped in a switch.
+SWITCHES: dict[str, tuple[Any, str, Callable[..., Any]]] = {
+    "depth": (update, "depth", _depth),
+    "own_sizes": (update, "step_sizes_of", _own_sizes),
+    "distance": (update, "gain_limits", _distance),
+    "damped_update": (damping, "damped", _damped_update),
+    "decay": (update, "decay", _decay),
+}
+DEFAULTS: Setting = dataclasses.asdict(Constants()) | dict.fromkeys(SWITCHES, 1.0)
 # Each turns one mechanism off.
 ABLATIONS: dict[str, Setting] = {
+    "No term for depth": {"depth": 0},
+    "An untrained model's depth counts in full": {"shallow_depth": 1e30},
     "Normalized kernels count in full": {"normalized_depth": 1},
+    "One size for all tensors": {"own_sizes": 0},
     "A small start is never raised": {"most_effect": 0},
     "A small start is always raised": {"most_effect": 1e30},
     "No gain": {"gain_rate": 0},
     "The gain has no limits": {"most_gain": 1e6},
     "The limit is there from the start": {"ramp": 1e-6},
+    "The limit ignores the distance moved": {"distance": 0},
     "One gain for all tensors": {"own_share": 0},
     "Each gain on its own": {"own_share": 1},
     "No damping": {"damping_floor": 1},
     "No floor under the damping": {"damping_floor": 0.01},
+    "Oversized kernels are damped too": {"slope_power": 1e30},
+    "The update is not damped": {"damped_update": 0},
     "No warm-up": {"warm_up_share": 1e-6},
+    "No decay": {"decay": 0},
+    "No caution in a run without an end": {"caution": 1},
 }
 
 
@@ -46,9 +90,20 @@ class Varied(AdaAdam):
         super().build(variables)
         self._varied = self.add_variable(self._values.shape, lambda shape, dtype: self._values)
 
+    def _read(self) -> list[Tensor]:
+        return backend.unstack(backend.small(backend.read(self._varied)))
+
     def _config(self) -> update.Config:
-        values = backend.unstack(backend.small(backend.read(self._varied)))
-        return dataclasses.replace(super()._config(), constants=Constants(*values))
+        constants = Constants(*self._read()[: -len(SWITCHES)])
+        return dataclasses.replace(super()._config(), constants=constants)
+
+    def _backend_update_step(self, *arguments: Any) -> None:
+        switches = zip(SWITCHES.values(), self._read()[-len(SWITCHES) :], strict=True)
+        with contextlib.ExitStack() as stack:
+            for (owner, name, wrapper), value in switches:
+                switched = functools.partial(wrapper, getattr(owner, name), value != 0)
+                stack.enter_context(mock.patch.object(owner, name, switched))
+            super()._backend_update_step(*arguments)
 
 
 def parsed(text: str) -> Setting:
