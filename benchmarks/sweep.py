@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import math
 import statistics
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -32,6 +33,11 @@ def _own_sizes(own: Callable[..., Any], is_on: Tensor, *arguments: Any) -> Any:
     return own(base, tensors._replace(sizes=where(is_on, tensors.sizes, typical)), typical, *others)
 
 
+def _rising_limit(own: Callable[..., Any], is_on: Tensor, *arguments: Any) -> Any:
+    moved, clock, constants = arguments
+    return own(moved, clock._replace(count=where(is_on, clock.count, math.inf)), constants)
+
+
 def _distance(own: Callable[..., Any], is_on: Tensor, moved: Tensor, *arguments: Any) -> Any:
     return own(where(is_on, moved, 0), *arguments)
 
@@ -50,6 +56,7 @@ def _decay(own: Callable[..., Tensor], is_on: Tensor, *arguments: Any) -> Tensor
 SWITCHES: dict[str, tuple[Any, str, Callable[..., Any]]] = {
     "depth": (update, "depth", _depth),
     "own_sizes": (update, "step_sizes_of", _own_sizes),
+    "rising_limit": (update, "gain_limits", _rising_limit),
     "distance": (update, "gain_limits", _distance),
     "damped_update": (damping, "damped", _damped_update),
     "decay": (update, "decay", _decay),
@@ -65,7 +72,7 @@ ABLATIONS: dict[str, Setting] = {
     "A small start is always raised": {"most_effect": 1e30},
     "No gain": {"gain_rate": 0},
     "The gain has no limits": {"most_gain": 1e6},
-    "The limit is there from the start": {"ramp": 1e-6},
+    "The limit is there from the start": {"rising_limit": 0},
     "The limit ignores the distance moved": {"distance": 0},
     "One gain for all tensors": {"own_share": 0},
     "Each gain on its own": {"own_share": 1},

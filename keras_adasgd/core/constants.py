@@ -22,10 +22,8 @@ class Constants:
     gain_rate: float = 1.5
     # The tensor's own cosine has this share in it, and the mean of all kernels has the rest.
     own_share: float = 0.5
-    # A gain stays within this factor of 1.
+    # A gain stays within this factor of 1. Its upper limit rises to this during the warm-up.
     most_gain: float = 6.0
-    # The limit on the gain rises from 1 to `most_gain` over this many warm-ups.
-    ramp: float = 2.0
 
     # The warm-up takes this share of the run, where a run counts as at most `long_run` steps.
     warm_up_share: float = 0.1

@@ -407,8 +407,8 @@ def gain_limits(moved: Tensor, clock: Clock, constants: Constants) -> tuple[Tens
 
     If a tensor has `moved` by more than once its size, that limit grows by the same factor.
     """
-    ramp = constants.ramp * constants.warm_up_share * counted_length(clock, constants)
-    most = constants.most_gain ** backend.minimum(clock.count / ramp, 1)
+    rise = constants.warm_up_share * counted_length(clock, constants)
+    most = constants.most_gain ** backend.minimum(clock.count / rise, 1)
     return 1 / constants.most_gain, backend.maximum(moved, 1) * most
 
 

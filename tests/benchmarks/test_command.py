@@ -61,10 +61,10 @@ def test_a_script_without_arguments_is_not_run_twice(command):
 
 
 def test_a_sweep_sets_each_variation_against_the_rule(command):
-    scores = {"adam": 4.0, "rule": 2.0, "ramp=1": 1.0, "ramp=4": 6.0}
+    scores = {"adam": 4.0, "rule": 2.0, "rate=0.06": 1.0, "rate=0.24": 6.0}
     job = job_of(lambda trial: Run(scores[trial.contender.name]))
-    output = command(job, "sweep", "toy", "--scale", "ramp", "--seeds", "1")
-    assert "| ramp=1 | 0.25 | 0 | 0.50 | 0.5 (line) |\n| ramp=4 | 1.50 | 1 | 3.00 |" in output
+    output = command(job, "sweep", "toy", "--scale", "rate", "--seeds", "1")
+    assert "| rate=0.06 | 0.25 | 0 | 0.50 | 0.5 (line) |\n| rate=0.24 | 1.50 | 1 | 3.00 |" in output
 
 
 def test_missing_data_says_what_to_install(command, tmp_path, monkeypatch):

@@ -106,7 +106,7 @@ class Transcription:
             self.w[n] = self.w[n] - rate * self.size[n] * self.gain[n] * direction
 
             cosine = c.own_share * cosines[n] + (1 - c.own_share) * shared
-            limit = c.most_gain ** min(k / warm_up / c.ramp, 1)
+            limit = c.most_gain ** min(k / warm_up, 1)
             unit = max(distances[n] / self.size[n], 1)
             gain = self.gain[n] * np.exp(c.gain_rate / k**0.5 * cosine)
             self.gain[n] = np.clip(gain, 1 / c.most_gain, unit * limit)
