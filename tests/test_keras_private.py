@@ -1,5 +1,6 @@
-"""Fails, with the name, when Keras moves something that keras_private.py relies on."""
+"""Fails, with the name, when Keras or TensorFlow moves a private name that we rely on."""
 
+import pkgutil
 import subprocess
 import sys
 from pathlib import Path
@@ -70,17 +71,32 @@ def test_optimizers_are_found_by_name_in_one_dictionary():
 
 
 @tensorflow_only
-def test_the_private_names_of_tensorflow_exist():
-    import tensorflow as tf
-    from tensorflow.compiler.tf2xla.python.xla import optimization_barrier  # noqa: F401
-    from tensorflow.python.eager.context import context  # noqa: F401
+@pytest.mark.parametrize(
+    "name",
+    [
+        "tensorflow:__internal__.get_enclosing_xla_context",
+        "tensorflow:__internal__.tracking.wrap",
+        "tensorflow:Operation._set_attr",
+        "tensorflow.compiler.tf2xla.python.xla:optimization_barrier",
+        "tensorflow.python.eager.context:context",
+        "keras:Optimizer._track_trackable",
+    ],
+)
+def test_a_private_name_of_tensorflow_exists(name):
+    assert callable(pkgutil.resolve_name(name))
 
-    optimizer = keras.optimizers.SGD()
-    assert hasattr(optimizer, "_track_trackable")
-    assert hasattr(optimizer._variables, "_deferred_dependencies")
-    assert hasattr(tf.__internal__.tracking, "wrap")
-    assert hasattr(tf.__internal__, "get_enclosing_xla_context")
-    assert hasattr(tf.Operation, "_set_attr")
+
+@tensorflow_only
+def test_the_private_marks_of_tensorflow_mean_what_they_did():
+    import tensorflow as tf
+
+    from keras_adasgd.backend import tensorflow_private
+
+    made = []
+    tf.function(lambda: None if made else made.append(tf.Variable(1.0)))()
+    assert tensorflow_private.is_made_by_trace(made[0]), "UnliftedInitializerVariable has moved."
+    assert hasattr(tf.autograph.experimental.do_not_convert(lambda: None), "autograph_info__")
+    assert hasattr(keras.optimizers.SGD()._variables, "_deferred_dependencies")
 
 
 WITHOUT_PRIVATE_NAMES = """

@@ -90,7 +90,12 @@ SCALING = {
     "wide": Workload(partial(mlp, 2500, 4, inputs=2500), 64),
     "deep": Workload(partial(mlp, 225, 49, inputs=225), 64),
 }
-ALL = STEP_TIME | SCALING
+# These have ten times the weights of `deep`, in more kernels and in larger ones.
+LARGE = {
+    "deeper": Workload(partial(mlp, 225, 490, inputs=225), 64),
+    "deep_wide": Workload(partial(mlp, 720, 49, inputs=720), 64),
+}
+ALL = STEP_TIME | SCALING | LARGE
 
 
 class Size(NamedTuple):

@@ -2,15 +2,16 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import keras
 import numpy as np
+from jax.experimental import multihost_utils
 
-from keras_adasgd.backend.types import AdamKernel, Tensor, Variable
+from keras_adasgd.backend.types import AdamKernel, Revision, Tensor, Variable
 from keras_adasgd.backend.unreplicated import *  # noqa: F403
 
 isfinite = jnp.isfinite
@@ -23,6 +24,7 @@ zeros_like = jnp.zeros_like
 cast = jnp.astype
 reshape = jnp.reshape
 stack = jnp.stack
+joined = jnp.concatenate
 unstack = jnp.unstack
 total = jnp.sum
 row_means = functools.partial(jnp.mean, axis=-1)
@@ -98,6 +100,12 @@ def sum_of_bits(tensor: Tensor) -> Tensor:
     return jnp.sum(jax.lax.bitcast_convert_type(cast(tensor, "float32"), "int32"))
 
 
+def on_host(tensor: Tensor) -> np.ndarray:
+    if not tensor.is_fully_addressable:
+        tensor = multihost_utils.process_allgather(tensor, tiled=True)
+    return np.asarray(tensor)
+
+
 def places(flat: np.ndarray, variable: Variable) -> Any:
     shape = [max(side, 1) for side in variable.shape] or [1]
     return np.stack(np.unravel_index(flat, shape), 1).astype("int32")
@@ -128,11 +136,7 @@ def minus_outer(matrix: Tensor, column: Tensor, row: Tensor) -> Tensor:
     return matrix - column * row
 
 
-def product(
-    left: Tensor, right: Tensor, *, transpose_left: bool = False, transpose_right: bool = False
-) -> Tensor:
-    left, right = left.T if transpose_left else left, right.T if transpose_right else right
-    return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+product = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 
 
 def columns_by_falling(keys: Tensor, matrix: Tensor) -> Tensor:
@@ -172,6 +176,24 @@ def branch(condition: Tensor, then: Callable[[], Any], otherwise: Callable[[], A
     if is_eager(condition):  # JAX's own control flow would compile both sides on every step.
         return then() if condition else otherwise()
     return jax.lax.cond(condition, then, otherwise)
+
+
+def revised_if(condition: Tensor, revisions: Sequence[Revision]) -> Iterable[list[Tensor]]:
+    if is_eager(condition):
+        return (revised(old) if condition else old for revised, old in revisions)
+
+    def if_due(revised: Callable[[Any], Any], old: Any) -> Any:
+        first = condition, old
+        return jax.lax.while_loop(lambda s: s[0], lambda s: (False, revised(s[1])), first)[1]
+
+    functions, groups = zip(*revisions, strict=True)
+    return if_due(lambda groups: list(map(if_due, functions, groups)), list(groups))
+
+
+def after(earlier: Tensor, tensor: Tensor) -> Tensor:
+    if is_eager(tensor):
+        return tensor
+    return tensor * jnp.maximum(cast(earlier.ravel()[0] > 0, tensor.dtype), 1)
 
 
 def if_needed(condition: Tensor, compute: Callable[[], Any], unused: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Names that Keras and TensorFlow do not promise to keep. Loading a model can do without them.
+"""Names that Keras does not promise to keep. Loading a model can do without them.
 
 tests/test_keras_private.py fails, naming it, when one of them moves.
 """
@@ -86,6 +86,11 @@ def stored_value(variable: keras.Variable) -> Tensor:
     return variable._value
 
 
+def layout_of(variable: Variable) -> Any:
+    """How `keras.distribution` spreads the variable over devices, or None."""
+    return getattr(variable, "_layout", None)
+
+
 def is_empty(optimizer: keras.Optimizer) -> bool:
     """On JAX, an error in a step of `fit` leaves every variable without a value."""
     return stored_value(optimizer.variables[0]) is None
@@ -113,23 +118,6 @@ def uses_weight_decay(optimizer: keras.Optimizer, variable: Variable) -> bool:
 def decay_mask(optimizer: keras.Optimizer) -> list[bool]:
     """Say for each weight that the optimizer was built for whether `weight_decay` applies to it."""
     return [uses_weight_decay(optimizer, variable) for variable in built_variables(optimizer)]
-
-
-def end_checkpoint_positions(optimizer: keras.Optimizer) -> None:
-    """From here on, `tf.train.Checkpoint` does not match new variables by their position."""
-    with contextlib.suppress(AttributeError):
-        optimizer._variables._deferred_dependencies.clear()
-    add_to_checkpoint(optimizer, "_variables", optimizer.variables)
-
-
-def add_to_checkpoint(optimizer: keras.Optimizer, name: str, variables: Sequence[Variable]) -> None:
-    """Let `tf.train.Checkpoint` find these variables under a name."""
-    if backend.NAME == "tensorflow":
-        import tensorflow as tf
-
-        with contextlib.suppress(AttributeError):
-            wrapped = tf.__internal__.tracking.wrap([*variables])
-            optimizer._track_trackable(wrapped, name, overwrite=True)
 
 
 def mapped_optimizers(optimizer: keras.Optimizer, model: keras.Model) -> list[Any]:

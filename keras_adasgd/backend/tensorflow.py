@@ -6,14 +6,23 @@ import functools
 import math
 import typing
 import weakref
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_adasgd.backend.types import AdamKernel, AdamOperands, Function, Rows, Tensor, Variable
+from keras_adasgd.backend import tensorflow_private as private
+from keras_adasgd.backend.types import (
+    AdamKernel,
+    AdamOperands,
+    Function,
+    Revision,
+    Rows,
+    Tensor,
+    Variable,
+)
 
 # Elementwise. One operand may be a Python number, which takes the other's dtype.
 isfinite = tf.math.is_finite
@@ -30,6 +39,7 @@ constant = tf.constant
 reshape = tf.reshape
 traces = tf.linalg.trace
 stack = tf.stack
+joined = functools.partial(tf.concat, axis=0)
 unstack = tf.unstack
 taken = tf.gather
 total = tf.reduce_sum
@@ -42,6 +52,10 @@ add_all = tf.add_n
 outside_graph = tf.init_scope
 # A context in which nothing is recorded for differentiation, and NaN is no cause for a warning.
 without_gradients = contextlib.nullcontext
+
+uncompiled = private.uncompiled
+add_to_checkpoint = private.add_to_checkpoint
+end_checkpoint_positions = private.end_checkpoint_positions
 
 
 def _alike(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
@@ -84,7 +98,7 @@ def kept(array: np.ndarray, like: Tensor) -> Tensor:
 
 def packed(cells: Mapping[int, Tensor], length: int, dtype: str) -> Tensor:
     """A vector with these scalars by their place, and zeros elsewhere."""
-    if not _is_compiled():
+    if not private.is_compiled():
         zero = tf.constant(0, dtype)
         return tf.stack([tf.cast(cells.get(place, zero), dtype) for place in range(length)])
     # XLA would give each part of a stack its own kernel, whereas these selections fuse into one.
@@ -100,14 +114,10 @@ def computed_once(tensor: Tensor) -> Tensor:
     XLA would copy the whole computation into the kernel of each weight's update, and take ten times
     as long to compile. It does not copy past a division.
     """
-    if not _is_compiled():
+    if not private.is_compiled():
         return tensor
-    # It is private, so the import must not depend on it.
-    from tensorflow.compiler.tf2xla.python import xla
-
     real = tensor if tensor.dtype.is_floating else tf.cast(tensor, tf.float32)
-    (ones,) = xla.optimization_barrier(tf.ones_like(real))
-    return tf.cast(real / ones, tensor.dtype)
+    return tf.cast(real / private.optimization_barrier(tf.ones_like(real)), tensor.dtype)
 
 
 def plus_scaled(tensor: Tensor, other: Tensor, factor: Tensor) -> Tensor:
@@ -129,6 +139,11 @@ def sum_of_products(left: Tensor, right: Tensor) -> Tensor:
 def sum_of_bits(tensor: Tensor) -> Tensor:
     """The sum of the entries' bit patterns in float32. It is exact, whatever the order."""
     return tf.reduce_sum(tf.cast(tf.bitcast(tf.cast(tensor, tf.float32), tf.int32), tf.int64))
+
+
+def on_host(tensor: Tensor) -> np.ndarray:
+    """The whole tensor, even if it is spread over processes. All of them must ask for it."""
+    return np.asarray(tensor)
 
 
 def places(flat: np.ndarray, variable: Variable) -> Any:
@@ -163,15 +178,13 @@ def minus_outer(matrix: Tensor, column: Tensor, row: Tensor) -> Tensor:
     return matrix - column * row
 
 
-def product(
-    left: Tensor, right: Tensor, *, transpose_left: bool = False, transpose_right: bool = False
-) -> Tensor:
-    """The product of two matrices, at no less than their dtype's precision."""
+def product(equation: str, left: Tensor, right: Tensor) -> Tensor:
+    """The `einsum` of two tensors, at no less than their dtype's precision."""
     dtype = left.dtype
     # TF32 cannot be switched off for one operation.
     if tf.config.experimental.tensor_float_32_execution_enabled() and _has_tf32():
         left, right = tf.cast(left, tf.float64), tf.cast(right, tf.float64)
-    return tf.cast(tf.matmul(left, right, transpose_left, transpose_right), dtype)
+    return tf.cast(tf.einsum(equation, left, right), dtype)
 
 
 def _has_tf32() -> bool:
@@ -200,7 +213,7 @@ def voids_trace(variable: Variable) -> bool:
     `tf.function` runs a second trace in place of one that made variables. It gives those a class
     of their own.
     """
-    return type(native(variable)).__name__ == "UnliftedInitializerVariable"
+    return private.is_made_by_trace(native(variable))
 
 
 def is_eager(tensor: Tensor) -> bool:
@@ -235,7 +248,7 @@ def in_turn(make: Callable[[int], Tensor], count: int) -> Iterator[Tensor]:
     """`make(index)` for one index after the other, so that few temporaries exist at a time."""
     previous: list[Tensor] = []
     for index in range(count):
-        with tf.control_dependencies(previous):
+        with tf.control_dependencies(tf.nest.flatten(previous)):
             previous = [make(index)]
         yield previous[0]
 
@@ -276,6 +289,37 @@ def branch(
         return tf.cond(condition, then, otherwise)
 
 
+def revised_if(condition: Tensor, revisions: Sequence[Revision]) -> Iterable[list[Tensor]]:
+    """Yield each revision's result if the condition holds, and else its old tensors.
+
+    One follows the other, and takes the memory of those before it if the caller stores each result.
+    """
+
+    def in_branch(index: int) -> list[Tensor]:
+        revised, old = revisions[index]
+        return branch(condition, lambda: revised(old), lambda: old)
+
+    # XLA copies what passes through a branch, but runs a loop in place. This one runs at most once.
+    def if_due(revised: Callable[[Any], Any], old: Any) -> Any:
+        first = condition, old
+        return tf.while_loop(lambda due, _: due, lambda _, old: (False, revised(old)), first)[1]
+
+    if not private.is_compiled():
+        return in_turn(in_branch, len(revisions))
+    # With a loop around all, the host of a GPU asks for the condition only once.
+    functions, groups = zip(*revisions, strict=True)
+    return if_due(lambda groups: list(map(if_due, functions, groups)), list(groups))
+
+
+def after(earlier: Tensor, tensor: Tensor) -> Tensor:
+    """Return the tensor unchanged, but only once `earlier` has been computed."""
+    if not private.is_compiled():
+        with tf.control_dependencies([earlier]):
+            return tf.identity(tensor)
+    # XLA orders its work by nothing but the flow of data. It does not see that this factor is 1.
+    return tensor * maximum(tf.cast(tf.reshape(earlier, [-1])[0] > 0, tensor.dtype), 1)
+
+
 def if_needed(condition: Tensor, compute: Callable[[], Any], unused: Any) -> Any:
     """Return `compute()`. If the condition is false, `unused` may stand in for it."""
     return branch(condition, compute, lambda: unused) if may_branch() else compute()
@@ -296,17 +340,12 @@ def kept_whole() -> Iterator[None]:
     yield
     for operation in graph.get_operations()[earlier:]:
         if operation.type.endswith(("If", "While")):
-            no = tf.compat.v1.AttrValue(b=False)
-            operation._set_attr("_lower_using_switch_merge", no)  # noqa: SLF001
+            private.keep_whole(operation)
 
 
 def may_branch() -> bool:
     """Replicas cannot meet inside a branch, and XLA does better to fuse a choice into an update."""
-    return replica_count() == 1 and not _is_compiled()
-
-
-def _is_compiled() -> bool:
-    return tf.__internal__.get_enclosing_xla_context() is not None
+    return replica_count() == 1 and not private.is_compiled()
 
 
 @contextlib.contextmanager
@@ -344,24 +383,15 @@ def traced_if_eager(function: Function) -> Function:
     def wrapper(*args: Any, **named: Any) -> Any:
         if not tf.executing_eagerly():
             return function(*args, **named)
-        from tensorflow.python.eager.context import context as eager_context  # Also private.
-
         settings: tuple[Any, ...] = tuple(
             arg if isinstance(arg, float) or dataclasses.is_dataclass(arg) else None for arg in args
         )
         tensors = (arg if s is None else None for arg, s in zip(args, settings, strict=True))
-        if (context := eager_context()) not in caches:
+        if (context := private.eager_context()) not in caches:
             caches[context] = functools.lru_cache(maxsize=64)(traced)
         return caches[context](settings)(*tensors, **named)
 
     return typing.cast(Function, wrapper)
-
-
-def uncompiled(function: Function) -> Function:
-    """Decorates a way into the step, which neither AutoGraph nor `torch.compile` may rewrite."""
-    # Unlike `do_not_convert`, this mark leaves AutoGraph on for a loss function of the user's.
-    vars(function)["autograph_info__"] = None
-    return function
 
 
 def differentiate(
@@ -457,17 +487,11 @@ def sum_over_replicas(tensors: list[Any]) -> list[Any]:
 
 
 def check_distribution() -> None:
-    """Refuse a way of distributing the work under which the step cannot run."""
-    strategy = tf.distribute.get_strategy()
-    if isinstance(strategy, (tf.distribute.TPUStrategy, tf.distribute.experimental.TPUStrategy)):
+    """Refuse a way of distributing the work under which no step of ours can run."""
+    if isinstance(tf.distribute.get_strategy(), tf.distribute.ParameterServerStrategy):
         raise ValueError(
-            "TPUStrategy compiles one replica's step for all, so the replicas cannot meet within "
-            "it as this optimizer needs. On a TPU, use Keras's JAX backend with "
-            "`keras.distribution.DataParallel`."
-        )
-    if isinstance(strategy, tf.distribute.ParameterServerStrategy):
-        raise ValueError(
-            "ParameterServerStrategy lets other workers change the weights between a step and "
-            "its trial, so the two losses cannot be compared. Use a synchronous strategy: "
-            "MirroredStrategy or MultiWorkerMirroredStrategy."
+            "Under ParameterServerStrategy, workers step at the same time. This optimizer reads "
+            "the weights and its estimates and writes them back whole, so they would undo each "
+            "other's steps. Use a synchronous strategy: MirroredStrategy or "
+            "MultiWorkerMirroredStrategy."
         )

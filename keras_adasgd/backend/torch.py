@@ -6,17 +6,18 @@ here therefore take NumPy's arrays and scalars too, which `small` makes where th
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import keras
 import numpy as np
 import torch
 
-from keras_adasgd.backend.types import AdamKernel, AdamOperands, Tensor, Variable
+from keras_adasgd.backend.types import AdamKernel, AdamOperands, Revision, Tensor, Variable
 from keras_adasgd.backend.unreplicated import *  # noqa: F403
 
 stop_gradient = torch.detach
+joined = torch.cat
 outside_graph = contextlib.nullcontext
 uncompiled = torch.compiler.disable
 
@@ -186,6 +187,10 @@ def whole(tensor: Tensor) -> Tensor:
     return tensor.full_tensor() if hasattr(tensor, "full_tensor") else tensor
 
 
+def on_host(tensor: Tensor) -> np.ndarray:
+    return keras.ops.convert_to_numpy(whole(tensor))
+
+
 def computed_once(tensor: Tensor) -> Tensor:
     return tensor
 
@@ -195,7 +200,7 @@ def places(flat: np.ndarray, variable: Variable) -> Any:
 
 
 def gathered(tensor: Tensor, places: Any) -> Tensor:
-    return torch.take(tensor, places)
+    return tensor.ravel().index_select(0, places)  # `take` has no kernel on Apple silicon.
 
 
 def taken(vector: Tensor, indices: Tensor) -> Tensor:
@@ -225,15 +230,12 @@ def minus_outer(matrix: Tensor, column: Tensor, row: Tensor) -> Tensor:
     return torch.addcmul(matrix, column, row, value=-1)
 
 
-def product(
-    left: Tensor, right: Tensor, *, transpose_left: bool = False, transpose_right: bool = False
-) -> Tensor:
-    left, right = left.T if transpose_left else left, right.T if transpose_right else right
+def product(equation: str, left: Tensor, right: Tensor) -> Tensor:
     dtype, device = left.dtype, left.device.type
     if _rounds_products(device):
         left, right = left.double(), right.double()
     with torch.autocast(device, enabled=False):
-        return (left @ right).to(dtype)
+        return torch.einsum(equation, left, right).to(dtype)
 
 
 def _rounds_products(device: str) -> bool:
@@ -281,6 +283,15 @@ def store(variable: keras.Variable, value: Tensor) -> None:
 
 def branch(condition: Tensor, then: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
     return then() if (whole(condition)) else otherwise()
+
+
+def revised_if(condition: Tensor, revisions: Sequence[Revision]) -> Iterable[list[Tensor]]:
+    is_due = bool(whole(condition))
+    return (revised(old) if is_due else old for revised, old in revisions)
+
+
+def after(earlier: Tensor, tensor: Tensor) -> Tensor:
+    return tensor
 
 
 def if_needed(condition: Tensor, compute: Callable[[], Any], unused: Any) -> Any:

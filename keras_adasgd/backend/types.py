@@ -9,6 +9,8 @@ Tensor: TypeAlias = Any
 # A `keras.Variable`, or a `tf.Variable` on TensorFlow.
 Variable: TypeAlias = Any
 Function = TypeVar("Function", bound=Callable[..., Any])
+# A function from tensors to others of the same shapes, and the tensors that it is to replace.
+Revision: TypeAlias = tuple[Callable[[list[Tensor]], list[Tensor]], list[Tensor]]
 
 
 class Shrink(NamedTuple):

@@ -1,7 +1,7 @@
 """What JAX and PyTorch have in common: neither has TensorFlow's graphs or its replicas."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import keras
@@ -33,3 +33,11 @@ def replica_count() -> int:
 
 def voids_trace(variable: Variable) -> bool:
     return False
+
+
+def end_checkpoint_positions(optimizer: keras.Optimizer) -> None:
+    pass
+
+
+def add_to_checkpoint(optimizer: keras.Optimizer, name: str, variables: Sequence[Variable]) -> None:
+    pass

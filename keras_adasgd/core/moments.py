@@ -8,6 +8,8 @@ from keras_adasgd.backend import Tensor
 class Side(NamedTuple):
     """The rows or the columns of a kernel's gradient G, which SOAP rotates.
 
+    For a side that is cut into blocks, both are stacks with a matrix for each block.
+
     Attributes:
         factor: The mean of G Gᵀ, or of Gᵀ G.
         basis: Its eigenvectors Q at the last refresh, as columns.

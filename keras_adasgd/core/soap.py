@@ -4,7 +4,9 @@ docs/how-it-works/adaadam.md says where this departs from their method, and why.
 """
 
 import collections
-from collections.abc import Mapping, Sequence
+import functools
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -24,6 +26,9 @@ LONGEST_PERIOD = 160
 # Added to a factor of trace 1, so that directions which no gradient has had stay as they are. It
 # is well above float32's rounding, which would otherwise choose them.
 JITTER = 1e-5
+# Kernels are refreshed in groups whose bases have about this many entries. A larger group takes
+# more temporary memory, and a smaller one takes longer to compile.
+GROUP = 2**18
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,18 @@ class Settings:
 class Bursts(NamedTuple):
     recent_squared_norm: Tensor = 0.0
     burst: Tensor = 0.0  # How far those gradients exceeded that mean when they arrived.
+
+
+def side_shape(length: int, other: int, longest: int) -> tuple[int, ...] | None:
+    """The shape of a side's factor and of its basis, or None if the side is not rotated.
+
+    A side above `longest` is cut into equal blocks, each with a basis of its own. A block is no
+    longer than the `other` side, so its state takes at most two copies of the kernel.
+    """
+    if length <= longest:
+        return (length, length) if length > 1 else None
+    block = max(n for n in range(1, min(longest, other) + 1) if length % n == 0)
+    return (length // block, block, block) if block > 1 else None
 
 
 def turned(
@@ -71,7 +88,8 @@ def direction(
     moments: Moments, gradient: vectors.Part, epsilon: Tensor, blend: Blend
 ) -> tuple[Tensor, Moments]:
     assert blend.turn is not None
-    gradient, bases = vectors.dense(gradient, moments.mean.shape), _bases(moments)
+    gradient = vectors.dense(gradient, moments.mean.shape)
+    bases = [side and side.basis for side in moments.sides]
     sides = tuple(
         side and Side(_blended(side, axis, gradient, blend.turn.factor_weight), side.basis)
         for axis, side in enumerate(moments.sides)
@@ -96,35 +114,18 @@ def tempered(mean: Tensor, mean_square: Tensor, epsilon: Tensor) -> Tensor:
     return mean * (scale / (half * backend.sqrt(half)))
 
 
-def refreshed_if_due(moments: Mapping[int, Moments], blend: Blend) -> dict[int, Moments]:
-    """Return the moments that have sides, in new bases if a refresh is due.
+def refreshed_if_due(moments: Mapping[int, Moments], blend: Blend) -> Iterator[tuple[int, Moments]]:
+    """Yield the moments that have sides by slot, in new bases if a refresh is due.
 
-    That comes before the gradient is added, so that the basis is independent of it. All bases share
-    one branch, since each branch makes the host wait for a GPU.
+    That comes before the gradient is added, so that the basis is independent of it.
     """
     assert blend.turn is not None
-    rotated = {slot: own for slot, own in moments.items() if own.sides}
-    if not rotated:
-        return {}
-
-    def refreshed() -> list[Tensor]:
-        sides = [side for own in rotated.values() for side in own.sides if side]
-        new = iter(_improved(sides))
-        return keras.tree.flatten(
-            [_carried(own, [side and next(new) for side in own.sides]) for own in rotated.values()]
-        )
-
-    def unchanged() -> list[Tensor]:
-        return keras.tree.flatten(
-            [[own.mean, own.square, [s.basis for s in own.sides if s]] for own in rotated.values()]
-        )
-
-    values = iter(backend.branch(blend.turn.refreshes, refreshed, unchanged))
-    for slot, own in rotated.items():
-        mean, square = next(values), next(values)
-        sides = tuple(side and Side(side.factor, next(values)) for side in own.sides)
-        rotated[slot] = Moments(mean, square, sides=sides)
-    return rotated
+    slots = _groups(moments)
+    groups = [[moments[slot] for slot in group] for group in slots]
+    revisions = [(functools.partial(_refreshed, group), _tensors(group)) for group in groups]
+    revised = backend.revised_if(blend.turn.refreshes, revisions) if slots else ()
+    for indices, group, tensors in zip(slots, groups, revised, strict=True):
+        yield from zip(indices, _filled(group, tensors), strict=True)
 
 
 def iterated(bases: Tensor, factors: Tensor) -> Tensor:
@@ -134,56 +135,87 @@ def iterated(bases: Tensor, factors: Tensor) -> Tensor:
     it is also forty times as fast.
     """
     factors = factors / backend.traces(factors)[:, None, None]
-    image = backend.product(factors, bases) + JITTER * bases
+    image = backend.product("kij,kjl->kil", factors, bases) + JITTER * bases
     eigenvalues = backend.column_sums(bases * image)
     new = backend.orthonormalized(backend.columns_by_falling(eigenvalues, image))
     is_sound = backend.isfinite(backend.row_means(backend.column_sums(image + new)))
     return where(is_sound[:, None, None], new, bases)
 
 
-def _improved(sides: Sequence[Side]) -> list[Tensor]:
-    """Return a new basis for each side. Sides of equal length are stacked, to compile less."""
-    groups = collections.defaultdict(list)
-    new: dict[int, Tensor] = {}
+def _groups(moments: Mapping[int, Moments]) -> list[list[int]]:
+    groups: list[list[int]] = []
+    entries = math.inf
+    for slot, own in moments.items():
+        if added := vectors.entries([side.basis for side in own.sides if side]):
+            if entries + added > GROUP:
+                groups, entries = [*groups, []], 0
+            groups[-1].append(slot)
+            entries += added
+    return groups
+
+
+def _tensors(group: Sequence[Moments]) -> list[Tensor]:
+    return [leaf for leaf in keras.tree.flatten(group) if leaf is not None]
+
+
+def _filled(group: Sequence[Moments], tensors: Sequence[Tensor]) -> list[Moments]:
+    """The inverse of `_tensors`."""
+    rest = iter(tensors)
+    return keras.tree.map_structure(lambda leaf: None if leaf is None else next(rest), group)
+
+
+def _refreshed(group: Sequence[Moments], tensors: Sequence[Tensor]) -> list[Tensor]:
+    group = _filled(group, tensors)
+    new = iter(_improved([side for own in group for side in own.sides if side]))
+    return _tensors([_carried(own, [side and next(new) for side in own.sides]) for own in group])
+
+
+def _improved(sides: Sequence[Side]) -> list[Side]:
+    """Give each side a new basis. Blocks of equal length are stacked, to compile less."""
+    alike, new = collections.defaultdict(list), list(sides)
     for index, side in enumerate(sides):
-        groups[side.basis.shape[0], side.basis.dtype].append(index)
-    for indices in groups.values():
-        bases = backend.stack([sides[index].basis for index in indices])
-        factors = backend.stack([sides[index].factor for index in indices])
-        new |= dict(zip(indices, backend.unstack(iterated(bases, factors)), strict=True))
-    return [new[index] for index in range(len(sides))]
+        alike[side.basis.shape[-1], side.basis.dtype].append(index)
+    for (length, _), indices in alike.items():
+        factors, bases = (
+            backend.joined([backend.reshape(part, (-1, length, length)) for part in parts])
+            for parts in zip(*(sides[index] for index in indices), strict=True)
+        )
+        bases, end = iterated(bases, factors), 0
+        for index in indices:
+            shape = tuple(sides[index].basis.shape)
+            start, end = end, end + math.prod(shape[:-2])
+            new[index] = Side(sides[index].factor, backend.reshape(bases[start:end], shape))
+    return new
 
 
-def _carried(moments: Moments, new: Sequence[Tensor | None]) -> list[Tensor]:
-    """Return m and v in these new bases, and then the bases."""
+def _carried(moments: Moments, sides: Sequence[Side | None]) -> Moments:
+    """Return the moments in the bases of these sides."""
     changes = [
-        None if old is None else backend.product(old, basis, transpose_left=True)
-        for old, basis in zip(_bases(moments), new, strict=True)
+        old and new and backend.product("...ij,...il->...jl", old.basis, new.basis)
+        for old, new in zip(moments.sides, sides, strict=True)
     ]
     # This is exact if the entries are uncorrelated, which is the aim of the old basis.
     square = _rotated(moments.square, [None if c is None else c * c for c in changes])
-    return [_rotated(moments.mean, changes), square, *(b for b in new if b is not None)]
+    return Moments(_rotated(moments.mean, changes), square, sides=tuple(sides))
 
 
-def _bases(moments: Moments) -> list[Tensor | None]:
-    return [side and side.basis for side in moments.sides]
-
-
-def _folded(tensor: Tensor, axis: int, length: int) -> Tensor:
-    return backend.reshape(tensor, (-1, length) if axis else (length, -1))
+def _folded(tensor: Tensor, axis: int, like: Tensor) -> Tensor:
+    """The tensor as a matrix, with its rows or its columns in the blocks of a basis or a factor."""
+    side = tuple(like.shape[:-1])
+    return backend.reshape(tensor, (-1, *side) if axis else (*side, -1))
 
 
 def _blended(side: Side, axis: int, gradient: Tensor, weight: Tensor) -> Tensor:
-    matrix = _folded(gradient, axis, side.factor.shape[0])
-    square = backend.product(matrix, matrix, transpose_left=axis == 1, transpose_right=axis == 0)
-    return vectors.blended(side.factor, square, weight)
+    matrix = _folded(gradient, axis, side.factor)
+    equation = "r...i,r...j->...ij" if axis else "...ic,...jc->...ij"
+    return vectors.blended(side.factor, backend.product(equation, matrix, matrix), weight)
 
 
 def _rotated(tensor: Tensor, bases: Sequence[Tensor | None], *, back: bool = False) -> Tensor:
     """Q_Lᵀ G Q_R, or the way back."""
-    (left, right), shape = bases, tuple(tensor.shape)
+    (left, right), shape, basis = bases, tuple(tensor.shape), "...ji" if back else "...ij"
     if left is not None:
-        tensor = backend.product(left, _folded(tensor, 0, left.shape[0]), transpose_left=not back)
+        tensor = backend.product(f"{basis},...ic->...jc", left, _folded(tensor, 0, left))
     if right is not None:
-        tensor = backend.product(_folded(tensor, 1, right.shape[0]), right, transpose_right=back)
+        tensor = backend.product(f"r...i,{basis}->r...j", _folded(tensor, 1, right), right)
     return backend.reshape(tensor, shape)

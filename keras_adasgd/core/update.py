@@ -142,8 +142,8 @@ def update(
     steps, blend, state = plan(gradients, weights, state, learning_rate, config)
     weights, moments = list(weights), list(moments)
     if config.rotation:
-        rotated = soap.refreshed_if_due({slot: moments[slot] for slot in steps}, blend)
-        moments = [rotated.get(slot, own) for slot, own in enumerate(moments)]
+        for slot, new in soap.refreshed_if_due({slot: moments[slot] for slot in steps}, blend):
+            moments[slot] = new
     for slot, step in steps.items():
         weights[slot], moments[slot] = descend(weights[slot], moments[slot], step, blend)
     return weights, moments, state

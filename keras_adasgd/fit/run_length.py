@@ -121,7 +121,8 @@ class RunLength(keras.callbacks.Callback):
         if not self._optimizer.built:
             return None
         weights = keras_private.built_variables(self._optimizer)
-        return bytes(min(weights, key=lambda w: math.prod(w.shape) or math.inf).numpy().tobytes())
+        smallest = min(weights, key=lambda w: math.prod(w.shape) or math.inf)
+        return backend.on_host(backend.read(smallest)).tobytes()
 
 
 def optimizers_of(model: keras.Model) -> dict[Any, str]:

@@ -231,7 +231,7 @@ class AdaAdam(AdaptiveOptimizer):
         """Move the weights one by one, with a kernel that works in place where one fits."""
         # A scope would not see a change that is made in place.
         kernel = None if self.amsgrad or keras_private.open_scope() else backend.adam_kernel()
-        fused = []
+        fused, rotated = [], None
         for slot in list(steps):
             step, weight = steps.pop(slot), self._state.weights[slot]
             mean, square, _, sides = self._state.moments[slot]
@@ -240,8 +240,12 @@ class AdaAdam(AdaptiveOptimizer):
                 dense = vectors.dense(step.gradient, weight.shape)
                 fused.append(backend.AdamOperands(weight, mean, square, dense, *step[1:]))
             else:
+                if sides and rotated is not None:  # Or the temporaries of all would exist at once.
+                    gradient = vectors.dense(step.gradient, weight.shape)
+                    step = step._replace(gradient=backend.after(rotated, gradient))
                 old = self._state.read_moments(slot)
                 value, new = update.descend(backend.read(weight), old, step, blend)
+                rotated = value if sides else rotated
                 self._state.write_moments(slot, new, old)
                 weight.assign(value)
         if kernel and fused:

@@ -85,7 +85,7 @@ class AdaSOAP(AdaAdam):
 
     def _refresh_if_due(self, slots: list[int], blend: Blend) -> None:
         old = {slot: self._state.read_moments(slot) for slot in slots}
-        for slot, new in soap.refreshed_if_due(old, blend).items():
+        for slot, new in soap.refreshed_if_due(old, blend):
             self._state.write_moments(slot, new, old[slot])
 
     def get_config(self) -> dict[str, Any]:

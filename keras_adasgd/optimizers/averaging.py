@@ -59,7 +59,7 @@ class Average:
         self._record = Record(optimizer, "average", State())
         self._marks = optimizer.add_variable((len(self._weights),), dtype="int", name="checksums")
         self._slots = [add_slot(optimizer, weight, "mean_weight") for weight in self._weights]
-        keras_private.add_to_checkpoint(optimizer, "average", optimizer.variables[earlier:])
+        backend.add_to_checkpoint(optimizer, "average", optimizer.variables[earlier:])
 
     @contextlib.contextmanager
     def taking_in(self) -> Iterator[None]:
@@ -168,7 +168,8 @@ class Average:
         """Say for each weight whether it holds what the optimizer left in it."""
         if state.marked:
             return list(keras.ops.convert_to_numpy(self._marked()) == self._marks.numpy())
-        sums = [zlib.crc32(weight.numpy().tobytes()) >> 1 for weight in self._weights]
+        values = (backend.on_host(backend.read(weight)) for weight in self._weights)
+        sums = [zlib.crc32(value.tobytes()) >> 1 for value in values]
         return list((sums == self._marks.numpy()) | (not state.shown))
 
 

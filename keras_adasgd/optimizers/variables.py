@@ -1,5 +1,6 @@
 """Keeps state in optimizer variables: slots, records of scalars, and all that `update` needs."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar, cast
 
@@ -20,8 +21,8 @@ def add_slot(optimizer: keras.Optimizer, weight: Variable, name: str) -> keras.V
     if vectors.dtype_of(weight) == vectors.wide_dtype([weight]):
         return optimizer.add_variable_from_reference(weight, name)
     prefix = getattr(weight, "path", weight.name).replace("/", "_").replace(":", "_")
-    dtype = vectors.wide_dtype([weight])
-    return optimizer.add_variable(weight.shape, dtype=dtype, name=f"{prefix}_{name}")
+    dtype, layout = vectors.wide_dtype([weight]), keras_private.layout_of(weight)
+    return optimizer.add_variable(weight.shape, dtype=dtype, layout=layout, name=f"{prefix}_{name}")
 
 
 class Record(Generic[Fields]):
@@ -113,7 +114,7 @@ class Variables:
     """The state of `update` in its saved order. Keras's own slots lie between its two parts.
 
     Args:
-        longest_side: The longest side of a kernel that is rotated, or 0 for AdaAdam.
+        longest_side: The longest side or block of a kernel that is rotated, or 0 for AdaAdam.
 
     Attributes:
         moments: Each weight's `Moments`, with variables in place of the tensors.
@@ -122,16 +123,14 @@ class Variables:
     def __init__(self, optimizer: Any, weights: Sequence[Variable], longest_side: int) -> None:
         self.weights, self._dtype = list(weights), vectors.wide_dtype(weights)
         optimizer._add_shared_state(weights, Unused())
-        self._run, self._rate, self._rotates = optimizer._run, optimizer._rate, longest_side > 0
+        self._run, self._rate, self._longest_side = optimizer._run, optimizer._rate, longest_side
         self.scalars = Record(optimizer, "rule", update.Scalars(), formats.SCALARS, self._dtype)
         means = [add_slot(optimizer, weight, "mean") for weight in weights]
         squares = [add_slot(optimizer, weight, "mean_square") for weight in weights]
-        self.moments = [
-            Moments(mean, square, sides=_add_sides(optimizer, weight, longest_side))
-            for weight, mean, square in zip(weights, means, squares, strict=True)
-        ]
+        self.moments = list(map(Moments, means, squares))
+        self._add_sides(optimizer, in_blocks=False)
         self._first_part = len(optimizer.variables)
-        keras_private.end_checkpoint_positions(optimizer)  # Formats 1 and 2 go on differently.
+        backend.end_checkpoint_positions(optimizer)  # Formats 1 and 2 go on differently.
 
     def add_second_part(
         self, optimizer: keras.Optimizer, layout: Layout, *, damps: bool, amsgrad: bool
@@ -148,15 +147,32 @@ class Variables:
         ]
         self._slopes = zeros("slopes", 2, len(matrices)) if matrices else None
         self._bursts = None
-        if self._rotates:
+        if self._longest_side:
             self._bursts = Record(optimizer, "bursts", soap.Bursts(), dtype=self._dtype)
         for slot, weight in enumerate(self.weights if amsgrad else ()):
             highest = add_slot(optimizer, weight, "highest_square")
             self.moments[slot] = self.moments[slot]._replace(highest=highest)
-        self.highest_rates = zeros("tensor_highest_rates", count)  # Format 3 ends before it.
+        self._end_of_format_3 = len(optimizer.variables)
+        self.highest_rates = zeros("tensor_highest_rates", count)
         self._tensors.append(self.highest_rates)
+        self._add_sides(optimizer, in_blocks=True)
         self._second_part = optimizer.variables[self._first_part + self._of_keras :]
-        keras_private.add_to_checkpoint(optimizer, "later_state", self._second_part)
+        backend.add_to_checkpoint(optimizer, "later_state", self._second_part)
+
+    def _add_sides(self, optimizer: keras.Optimizer, *, in_blocks: bool) -> None:
+        def add(name: str, shape: tuple[int, ...], dtype: str) -> keras.Variable:
+            # With the weight's name in it, a layout for the weight would match this too.
+            name = f"{name}_{len(optimizer.variables)}"
+            return optimizer.add_variable(shape, functools.partial(_fresh, name), dtype, name=name)
+
+        for slot, weight in enumerate(self.weights if self._longest_side else ()):
+            lengths, dtype = matrix_shape(weight) or (), vectors.wide_dtype([weight])
+            for axis, length in sorted(enumerate(lengths), key=lambda pair: -pair[1]):
+                shape = soap.side_shape(length, lengths[1 - axis], self._longest_side)
+                if shape and (len(shape) == 3) == in_blocks:
+                    sides = list(self.moments[slot].sides or (None, None))
+                    sides[axis] = Side(add("factor", shape, dtype), add("basis", shape, dtype))
+                    self.moments[slot] = self.moments[slot]._replace(sides=tuple(sides))
 
     def __len__(self) -> int:
         """The number of the optimizer's variables up to the end of the second part."""
@@ -164,10 +180,13 @@ class Variables:
 
     def from_earlier_format(self, saved: list[Any], of_average: int) -> list[Any]:
         """Add and drop variables. A file of format 3 may end with `of_average` of an average."""
-        fresh, last = [np.zeros(v.shape, v.dtype) for v in self._second_part], len(self) - 1
-        shapes = [value.shape for value in saved[last + 1 - len(fresh) : last]]
-        if len(saved) - last in (0, of_average) and shapes == [v.shape for v in fresh[:-1]]:
-            return saved[:last] + fresh[-1:] + saved[last:]
+        fresh = [_fresh(v.name, v.shape, v.dtype) for v in self._second_part]
+        start, end = len(self) - len(fresh), self._end_of_format_3
+        shapes = [value.shape for value in saved[start:end]]
+        if len(saved) - end in (0, of_average) and shapes == [
+            v.shape for v in fresh[: end - start]
+        ]:
+            return saved[:end] + fresh[end - start :] + saved[end:]
         counts = self._first_part, len(self.weights), self._of_keras
         return formats.without_trials(saved, fresh, *counts)
 
@@ -211,23 +230,12 @@ class Variables:
     def forget(self) -> None:
         """Clear all that the first gradient of a new run would not overwrite."""
         self.scalars.write_on_host(update.Scalars())
-        for variable in self._second_part:
-            variable.assign(keras.ops.zeros(variable.shape, variable.dtype))
-        for side in (side for moments in self.moments for side in moments.sides if side):
-            side.basis.assign(keras.ops.eye(side.basis.shape[0], dtype=side.basis.dtype))
+        bases = [side.basis for moments in self.moments for side in moments.sides if side]
+        for variable in [*self._second_part, *bases]:
+            variable.assign(_fresh(variable.name, variable.shape, variable.dtype))
 
 
-def _add_sides(
-    optimizer: keras.Optimizer, weight: Variable, longest: int
-) -> tuple[Side | None, ...]:
-    def square(length: int, name: str, initializer: str) -> keras.Variable:
-        # With the weight's name in it, a layout for the weight would match this too.
-        name, dtype = f"{name}_{len(optimizer.variables)}", vectors.wide_dtype([weight])
-        return optimizer.add_variable((length, length), initializer, dtype, name=name)
-
-    sides = {
-        axis: Side(square(length, "factor", "zeros"), square(length, "basis", "identity"))
-        for axis, length in sorted(enumerate(matrix_shape(weight) or ()), key=lambda pair: -pair[1])
-        if 1 < length <= longest
-    }
-    return (sides.get(0), sides.get(1)) if sides else ()
+def _fresh(name: str, shape: Sequence[int], dtype: str) -> np.ndarray:
+    """A basis starts as the identity, and all else as zeros."""
+    zeros = np.zeros(shape, dtype)
+    return zeros + np.eye(shape[-1], dtype=dtype) if name.startswith("basis") else zeros

@@ -1,7 +1,9 @@
 """The backends are interchangeable."""
 
+import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -25,3 +27,16 @@ import keras_adasgd
 def test_the_package_does_not_import_tensorflow():
     """Keras itself may, if it is installed, so `sys.modules` would not tell."""
     subprocess.run([sys.executable, "-c", IMPORT_SPY], check=True)
+
+
+@pytest.mark.skipif(BACKEND != "jax", reason="Keras's NumPy backend needs JAX")
+def test_on_numpy_the_import_names_the_way_to_load_a_model():
+    file = Path(__file__).parents[1] / "fixtures/format3/adaadam.keras"
+    program = f"""
+import keras, pytest
+with pytest.raises(ImportError, match="compile=False"):
+    import keras_adasgd
+assert keras.saving.load_model({str(file)!r}, compile=False).count_params()
+"""
+    environment = os.environ | {"KERAS_BACKEND": "numpy"}
+    subprocess.run([sys.executable, "-c", program], check=True, env=environment)

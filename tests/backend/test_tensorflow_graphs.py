@@ -111,9 +111,9 @@ def test_a_product_turns_to_float64_only_on_a_gpu_with_tf32(monkeypatch, capabil
     import tensorflow as tf
 
     matrix, dtypes = tf.eye(2), []
-    monkeypatch.setattr(tf, "matmul", lambda left, *_: dtypes.append(left.dtype.name) or left)
+    monkeypatch.setattr(tf, "einsum", lambda _, a, b: dtypes.append(a.dtype.name) or a)
     monkeypatch.setattr(tf.config, "get_visible_devices", lambda kind: ["a GPU"])
     details = {"compute_capability": capability}
     monkeypatch.setattr(tf.config.experimental, "get_device_details", lambda gpu: details)
-    assert backend.product(matrix, matrix).dtype == tf.float32
+    assert backend.product("ij,jk->ik", matrix, matrix).dtype == tf.float32
     assert dtypes == [dtype]

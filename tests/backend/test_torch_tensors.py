@@ -42,7 +42,7 @@ def test_a_product_keeps_its_precision_under_any_setting(library):
     matrix, settings = torch.rand(64, 64), getattr(torch.backends, library).matmul
     settings.fp32_precision = {"cuda": "tf32", "mkldnn": "bf16"}[library]
     try:
-        product = backend.product(matrix, matrix)
+        product = backend.product("ij,jk->ik", matrix, matrix)
     finally:
         settings.fp32_precision = "none"
     np.testing.assert_allclose(product, matrix.double() @ matrix.double(), rtol=1e-5)

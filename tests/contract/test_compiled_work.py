@@ -3,9 +3,11 @@
 import re
 
 import keras
+import numpy as np
 import pytest
 
 from keras_adasgd import AdaAdam, AdaSGD, AdaSOAP
+from keras_adasgd.core import soap
 from tests.contract.tools import compiled, network, regression
 from tests.support import BACKEND
 
@@ -62,4 +64,23 @@ def test_adasoap_adds_three_products_for_each_side_and_refreshes_in_one_branch()
     sides = 3  # A 4 × 8 kernel and an 8 × 1 one.
     stock = products_on_every_step(keras.optimizers.SGD())
     assert products_on_every_step(AdaSOAP(damping=False)) <= stock + 3 * sides
-    assert optimized_step(AdaSOAP()).count(" conditional(") == 1
+    program = optimized_step(AdaSOAP())
+    (entry,) = re.findall(r"^ENTRY .*?^\}", program, re.M | re.S)
+    assert len(re.findall(r" (?:while|conditional)\(", entry)) == 1
+
+
+@pytest.mark.skipif(BACKEND != "jax", reason="reads JAX's plan of the memory")
+def test_adasoaps_temporary_memory_does_not_grow_with_the_kernels(monkeypatch):
+    import jax
+
+    def extra_kernels(count):
+        weights, needs = [keras.Variable(np.ones((96, 96), "float32")) for _ in range(count)], []
+        for optimizer in (AdaAdam(), AdaSOAP()):
+            optimizer.build(weights)
+            state, values = ([v.value for v in group] for group in (optimizer.variables, weights))
+            step = jax.jit(optimizer.stateless_apply, donate_argnums=(0, 2))
+            needs.append(step.lower(state, values, values).compile().memory_analysis())
+        return (needs[1].temp_size_in_bytes - needs[0].temp_size_in_bytes) / values[0].nbytes
+
+    monkeypatch.setattr(soap, "GROUP", 2 * 96**2)
+    assert extra_kernels(12) < extra_kernels(3) + 3

@@ -185,20 +185,48 @@ def test_adasgds_replicas_ask_for_a_built_optimizer():
         strategy.run(lambda: optimizer.minimize(lambda: w * w, [w]))
 
 
-@tensorflow_only
-@pytest.mark.parametrize(
-    ("name", "fix"),
-    [("ParameterServerStrategy", "Use a synchronous strategy"), ("TPUStrategy", "JAX backend")],
-)
-def test_parameter_servers_and_tpus_are_refused(optimizer_class, monkeypatch, name, fix):
+def step_under(name, optimizer, monkeypatch):
     import tensorflow as tf
 
-    w, optimizer = tf.Variable(1.0), optimizer_class()
+    w = tf.Variable(1.0)
+    optimizer.build([w])
     # Never initialized, so that it contacts no cluster.
     strategy = object.__new__(getattr(tf.distribute, name))
     monkeypatch.setattr(tf.distribute, "get_strategy", lambda: strategy)
-    with pytest.raises(ValueError, match=f"{name}.*{fix}"):
-        optimizer.minimize(lambda: w * w, [w])
+    monkeypatch.setattr(type(strategy), "num_replicas_in_sync", 1)
+    optimizer.minimize(lambda: w * w, [w])
+    return w
+
+
+@tensorflow_only
+def test_parameter_servers_are_refused_for_the_optimizers_own_reason(optimizer_class, monkeypatch):
+    reason = "its trial" if optimizer_class is AdaSGD else "undo each other's steps"
+    with pytest.raises(ValueError, match=f"ParameterServerStrategy.*{reason}.*Use a synchronous"):
+        step_under("ParameterServerStrategy", optimizer_class(), monkeypatch)
+
+
+@tensorflow_only
+def test_only_adasgd_refuses_a_tpu(optimizer_class, monkeypatch):
+    if optimizer_class is AdaSGD:
+        with pytest.raises(ValueError, match=r"TPUStrategy.*use AdaAdam"):
+            step_under("TPUStrategy", AdaSGD(), monkeypatch)
+    else:
+        assert step_under("TPUStrategy", optimizer_class(), monkeypatch).numpy() < 1
+
+
+@pytest.mark.skipif(BACKEND != "jax", reason="needs JAX")
+@pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
+def test_slots_are_sharded_like_their_weight(dtype):
+    mesh = keras.distribution.DeviceMesh((1, 4), ["batch", "model"])
+    layouts = keras.distribution.LayoutMap(mesh)
+    layouts["hidden/kernel"] = (None, "model")
+    with keras.distribution.ModelParallel(layout_map=layouts, batch_dim_name="batch").scope():
+        layer = layers.Dense(8, name="hidden", dtype=dtype)
+        layer.build((None, 3))
+        optimizer = AdaAdam(amsgrad=True, average_weights=True)
+        optimizer.build(layer.weights)
+    slots = [v.value for v in optimizer.variables if v.shape == (3, 8)]
+    assert [slot.addressable_shards[0].data.shape for slot in slots] == [(3, 2)] * 4
 
 
 @pytest.mark.skipif(BACKEND != "jax", reason="needs JAX")

@@ -8,6 +8,7 @@ import pytest
 from keras import layers
 
 from keras_adasgd import AdaSOAP, TrainingWarning, backend
+from keras_adasgd.core import soap
 from keras_adasgd.core.sizes import matrix_shape
 from keras_adasgd.core.soap import JITTER, is_due, iterated
 from tests.contract.tools import assert_identical, values
@@ -34,18 +35,25 @@ class Stepper:
         return values(v for v in self.optimizer.variables if "basis" in v.name)
 
 
-def transcription(gradients, axes, period, length):
-    """The manual's formulas in NumPy, for one matrix. The mean is kept unrotated."""
+def transcription(gradients, blocks, period, length):
+    """The manual's formulas in NumPy, for one matrix. The mean is kept unrotated.
+
+    `blocks` has the length of a block for each axis that is rotated.
+    """
     shape = gradients[0].shape
     mean, square = np.zeros(shape), np.zeros(shape)
     factors, bases = [np.zeros((n, n)) for n in shape], [np.eye(n) for n in shape]
     recent, burst, usual = 0, 0, np.mean(gradients[0] ** 2)
     for age, g in enumerate(gradients):
-        for axis in axes:
+        for axis, block in blocks.items():
             if age == 1 or (age > 0 and age % period == 0):
-                old = bases[axis]
-                image = factors[axis] / np.trace(factors[axis]) @ old + JITTER * old
-                bases[axis] = np.linalg.qr(image[:, np.argsort(-np.diag(old.T @ image))])[0]
+                old = bases[axis].copy()
+                for start in range(0, shape[axis], block):
+                    part = (slice(start, start + block),) * 2
+                    factor, basis = factors[axis][part], old[part]
+                    image = factor / np.trace(factor) @ basis + JITTER * basis
+                    order = np.argsort(-np.diag(basis.T @ image))
+                    bases[axis][part] = np.linalg.qr(image[:, order])[0]
                 overlap = (old.T @ bases[axis]) ** 2
                 square = square @ overlap if axis else overlap.T @ square
         weight, (left, right) = max((age + 1) ** -0.8, 0.05), bases
@@ -64,29 +72,33 @@ def transcription(gradients, axes, period, length):
 
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize(
-    ("shape", "folded", "axes", "length"),
+    ("shape", "folded", "blocks", "length"),
     [
-        ((5, 5), (5, 5), (0, 1), 99),
-        ((6, 4), (6, 4), (0, 1), 99),
-        ((2, 2, 3, 5), (12, 5), (1,), 0),
-        ((7, 1), (7, 1), (0,), 99),
+        ((5, 5), (5, 5), {0: 5, 1: 5}, 99),
+        ((6, 4), (6, 4), {0: 6, 1: 4}, 99),
+        ((2, 2, 3, 5), (12, 5), {0: 4, 1: 5}, 0),
+        ((10, 15), (10, 15), {0: 5, 1: 5}, 99),
+        ((11, 5), (11, 5), {1: 5}, 0),
+        ((7, 1), (7, 1), {0: 7}, 99),
     ],
-    ids=["sides of one length", "both sides", "a side too long", "one output"],
+    ids=["sides of one length", "both sides", "a long side", "two", "a prime", "one output"],
 )
-def test_lockstep_with_numpy(shape, folded, axes, length):
+def test_lockstep_with_numpy(shape, folded, blocks, length):
     generator = np.random.default_rng(0)
     mixing = [generator.normal(size=(n, n)) for n in folded]
     gradients = [mixing[0] @ generator.normal(size=folded) @ mixing[1] for _ in range(60)]
     gradients[50] *= 10  # A burst.
     stepper = Stepper([shape], "float64", longest_side=8, length=length or None)
     for gradient, expected in zip(
-        gradients, transcription(gradients, axes, 3, length), strict=True
+        gradients, transcription(gradients, blocks, 3, length), strict=True
     ):
         (got,) = stepper.step([gradient.reshape(shape)])
         np.testing.assert_allclose(got.reshape(folded), expected, rtol=1e-6, atol=1e-8)
 
 
-def test_all_bases_are_refreshed_together():
+@pytest.mark.parametrize("group", [1, soap.GROUP])
+def test_all_bases_are_refreshed_together(monkeypatch, group):
+    monkeypatch.setattr(soap, "GROUP", group)
     stepper, generator = Stepper([(3, 4), (4, 2)], period=5), np.random.default_rng(0)
     stepper.optimizer.build(stepper.weights)
     refreshed = []

@@ -1,5 +1,7 @@
 """AdaSOAP's own arguments, and what it gains."""
 
+import itertools
+
 import keras
 import numpy as np
 import pytest
@@ -13,6 +15,7 @@ from tests.contract.tools import (
     mean_squared_error,
     network,
     pinned,
+    values,
 )
 from tests.support import BACKEND, compiled_step
 
@@ -62,6 +65,35 @@ def test_each_side_that_is_short_enough_has_a_factor_and_a_basis():
     optimizer.build([keras.Variable(np.zeros((5, 7), "float32"))])
     shapes = [tuple(v.shape) for v in optimizer.variables if len(v.shape) > 1]
     assert shapes == [(5, 7), (5, 7), (5, 5), (5, 5), (1, SAMPLE)]
+
+
+@pytest.mark.parametrize("shape", [(768, 3072), (50_000, 10), (768, 8), (257, 1), (3, 3, 512, 512)])
+def test_the_state_of_long_sides_is_at_most_two_copies_of_the_kernel_for_each(shape):
+    optimizer = AdaSOAP()
+    optimizer.build([keras.Variable(np.zeros(shape, "float32"))])
+    blocks = [v for v in optimizer.variables if v.name.startswith(("factor", "basis"))]
+    blocks = [v for v in blocks if len(v.shape) == 3]
+    assert bool(blocks) == (shape[-1] > 1)
+    assert all(np.prod(v.shape) <= np.prod(shape) and v.shape[-1] <= 256 for v in blocks)
+
+
+@pytest.mark.filterwarnings("error:Skipping variable loading")
+@pytest.mark.parametrize("average", [False, True])
+def test_a_file_without_blocks_keeps_its_bases_and_begins_the_others_at_the_identity(average):
+    """Format 3 has neither the blocks nor the highest rates, which come just before them."""
+    first, second = (
+        compiled(network(), AdaSOAP(longest_side=4, average_weights=average)) for _ in range(2)
+    )
+    fit(first)
+    fit(second, epochs=2)
+    is_new = [len(v.shape) == 3 or "highest_rates" in v.name for v in first.optimizer.variables]
+    saved = values(itertools.compress(first.optimizer.variables, np.logical_not(is_new)))
+    second.optimizer.set_weights(saved)
+    kept = itertools.compress(second.optimizer.variables, np.logical_not(is_new))
+    assert_identical(values(kept), saved)
+    _, factor, basis = values(itertools.compress(second.optimizer.variables, is_new))
+    assert not factor.any()
+    assert_identical([basis], [np.stack([np.eye(4, dtype="float32")] * 2)])
 
 
 def test_its_arguments_are_in_the_config():

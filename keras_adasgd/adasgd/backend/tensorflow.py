@@ -16,7 +16,6 @@ from keras_adasgd.backend.tensorflow import (
     read,
     replica_count,
 )
-from keras_adasgd.backend.tensorflow import check_distribution as check_distribution
 from keras_adasgd.backend.tensorflow import swapped as swapped
 
 
@@ -44,6 +43,22 @@ def assign_rows_if(condition: Tensor, variable: Variable, changed: Tensor, rows:
         return
     chosen = tf.where(condition, rows.taken_from(changed), rows.taken_from(read(variable)))
     variable.assign(rows.written_to(changed, chosen))
+
+
+def check_distribution() -> None:
+    strategy = tf.distribute.get_strategy()
+    if isinstance(strategy, (tf.distribute.TPUStrategy, tf.distribute.experimental.TPUStrategy)):
+        raise ValueError(
+            "TPUStrategy compiles one replica's step for all, so the replicas cannot run AdaSGD's "
+            "search for a step size together. On a TPU, use AdaAdam, or Keras's JAX backend with "
+            "`keras.distribution.DataParallel`."
+        )
+    if isinstance(strategy, tf.distribute.ParameterServerStrategy):
+        raise ValueError(
+            "ParameterServerStrategy lets other workers change the weights between a step and "
+            "its trial, so the two losses cannot be compared. Use a synchronous strategy: "
+            "MirroredStrategy or MultiWorkerMirroredStrategy."
+        )
 
 
 def nesting_probe() -> Callable[[], Nesting]:
