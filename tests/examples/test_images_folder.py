@@ -1,6 +1,7 @@
 """A user's own pictures, in a folder with a subfolder for each class."""
 
 import json
+import os
 
 import numpy as np
 import pytest
@@ -62,22 +63,74 @@ def test_any_kind_of_picture_becomes_the_networks_input(tmp_path):
     np.testing.assert_allclose([image[0, -1] for image in pixels], expected, atol=2)
 
 
-def test_stray_files_are_no_pictures_and_no_classes(tmp_path, capsys):
+def test_hidden_files_and_a_readme_are_no_pictures_and_no_classes(tmp_path):
     two_classes(tmp_path, names=("10", "9"))
     put(tmp_path / ".ipynb_checkpoints" / "0.png")
-    put(tmp_path / "9" / "other.bmp")
-    (tmp_path / "9" / "folder.png").mkdir()
-    (tmp_path / "empty").mkdir()
-    for name in ("README.md", "9/._0.png", "9/.DS_Store", "9/notes.txt"):
+    for name in ("README.md", "9/._0.png", "9/.DS_Store", "9/Thumbs.db"):
         (tmp_path / name).write_text("no picture")
 
     data = folder.read(tmp_path, SHAPE)
     assert data.classes == 2
     for split in (data.train, data.test):
         assert [(image.max(), label) for image, label in examples(split)] == [(0, 0), (255, 1)]
-    assert f"3 entries that are no readable PNG or JPEG files, such as {tmp_path}/9/folder.png" in (
-        capsys.readouterr().err
-    )
+
+
+def laid_out(root, entries):
+    """A name that ends in a slash is an empty folder, and any other is a picture."""
+    for entry in entries.split():
+        if entry.endswith("/"):
+            (root / entry).mkdir(parents=True)
+        else:
+            put(root / entry, format="PNG")
+    return root
+
+
+SPLITS = "train/a/0.png train/b/0.png val/a/0.png"
+
+
+@pytest.mark.parametrize(
+    "entries",
+    [
+        "train/a/0.png train/b/0.bmp testing/a/0.webp",
+        "Train/a/0.png Train/b/no_suffix eval/b/0.png",
+        "training/a/0.png training/b/0.png validation/a/0.png",
+        "bus/0.png car/0.png train/0.png train/1.png",
+        os.fsdecode(b"caf\xe9/Gr\xf6\xdfe.png b/0.png b/1.png"),
+    ],
+    ids=["testing", "eval", "validation", "a class named train", "Latin-1"],
+)
+def test_every_picture_is_used(tmp_path, entries):
+    data = folder.read(laid_out(tmp_path, entries), SHAPE)
+    assert len(data.train) + len(data.test) == len(entries.split())
+
+
+@pytest.mark.parametrize(
+    ("entries", "message"),
+    [
+        ("bus/0.png car/0.png train/old/0.png train/new/0.png", "class .*train holds another"),
+        ("car/day/0.png car/night/0.png train/day/0.png train/night/0.png", "class .*car holds"),
+        ("a/0.png b/0.png b/1.png loose.jpg", r"loose\.jpg is not in the folder of a class"),
+        (f"{SPLITS} train/loose.heic", r"train/loose\.heic is not in the folder of a class"),
+        ("train/a/0.png train/b/0.png test/0.png", r"test/0\.png is not in the folder of a class"),
+        (f"{SPLITS} train/c/", "train/c is a class without pictures"),
+        ("train/a/0.png train/b/0.png test/", "test is empty"),
+        (f"{SPLITS} test/0.png", "more than two splits: test, train, val"),
+        (f"{SPLITS} extra/a/0.png", "more than two splits: extra, train, val"),
+        (f"{SPLITS} val/B/0.png", "val/B is a class that has no folder to train on"),
+        ("a/0.png a/1.png", "at least two classes"),
+    ],
+)
+def test_what_does_not_fit_is_named(tmp_path, entries, message):
+    with pytest.raises(UsageError, match=message):
+        folder.read(laid_out(tmp_path, entries), SHAPE)
+
+
+def test_a_huge_photograph_is_refused_with_the_limit_before_any_is_decoded(tmp_path, monkeypatch):
+    two_classes(tmp_path)
+    put(tmp_path / "b" / "panorama.png", "1", 0, (20_000, 10_000))
+    monkeypatch.setattr(folder, "_decoded", None)
+    with pytest.raises(UsageError, match=r"panorama\.png is above the limit of 178 megapixels"):
+        folder.read(tmp_path, SHAPE)
 
 
 @pytest.mark.parametrize("length", [0, 60])
@@ -86,20 +139,13 @@ def test_a_broken_picture_is_named(tmp_path, length):
     path = tmp_path / "b" / "cut off.png"
     Image.effect_noise((32, 32), 50).save(path)
     path.write_bytes(path.read_bytes()[:length])
-    with pytest.raises(UsageError, match=r"b/cut off\.png is not a whole image"):
+    with pytest.raises(UsageError, match=r"b/cut off\.png is not a whole picture"):
         folder.read(tmp_path, SHAPE)
 
 
-def test_a_folder_that_cannot_serve_is_refused(tmp_path):
+def test_a_missing_folder_is_refused(tmp_path):
     with pytest.raises(UsageError, match="is not a folder"):
         folder.read(tmp_path / "missing", SHAPE)
-    put(tmp_path / "loose.png")
-    with pytest.raises(UsageError, match="a subfolder for each of at least two classes"):
-        folder.read(tmp_path, SHAPE)
-    two_classes(tmp_path / "train")
-    two_classes(tmp_path / "test", names=("a", "B"))
-    with pytest.raises(UsageError, match="lacks: B"):
-        folder.read(tmp_path, SHAPE)
 
 
 def test_svhn_is_cut_into_squares_and_no_photograph_is_in_both_splits(tmp_path, monkeypatch):
