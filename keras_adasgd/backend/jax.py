@@ -26,7 +26,9 @@ reshape = jnp.reshape
 stack = jnp.stack
 joined = jnp.concatenate
 unstack = jnp.unstack
+taken = functools.partial(jnp.take, axis=0, mode="clip")
 total = jnp.sum
+row_sums = functools.partial(jnp.sum, axis=-1)
 row_means = functools.partial(jnp.mean, axis=-1)
 least = functools.partial(jnp.min, axis=-1)
 column_sums = functools.partial(jnp.sum, axis=-2)
@@ -106,8 +108,8 @@ def on_host(tensor: Tensor) -> np.ndarray:
     return np.asarray(tensor)
 
 
-def places(flat: np.ndarray, variable: Variable) -> Any:
-    shape = [max(side, 1) for side in variable.shape] or [1]
+def places(flat: np.ndarray, shape: Sequence[int], like: Variable) -> Any:
+    shape = [max(side, 1) for side in shape] or [1]
     return np.stack(np.unravel_index(flat, shape), 1).astype("int32")
 
 
@@ -118,8 +120,16 @@ def gathered(tensor: Tensor, places: Any) -> Tensor:
     return jax.lax.gather(tensor, places, numbers, (1,) * tensor.ndim, mode="promise_in_bounds")
 
 
-def taken(vector: Tensor, indices: np.ndarray) -> Tensor:
-    return gathered(vector, indices[:, None])
+def shares(tensor: Tensor) -> Sequence[Tensor]:
+    if is_eager(tensor):
+        return jnp.unstack(tensor)
+    pairs = jax.lax.optimization_barrier([np.uint32([i, i + 1]) for i in range(len(tensor))])
+    return [_at(tensor, pair) for pair in pairs]
+
+
+@jax.jit
+def _at(tensor: Tensor, pair: Tensor) -> Tensor:
+    return jax.lax.dynamic_index_in_dim(tensor, pair[0], keepdims=False)
 
 
 def sorted_at(vector: Tensor, indices: np.ndarray) -> Tensor:
@@ -129,7 +139,7 @@ def sorted_at(vector: Tensor, indices: np.ndarray) -> Tensor:
 def matmul(
     left: Tensor, right: Tensor, *, transpose_left: bool = False, transpose_right: bool = False
 ) -> Tensor:
-    return (left.T if transpose_left else left) @ (right.T if transpose_right else right)
+    return (left.mT if transpose_left else left) @ (right.mT if transpose_right else right)
 
 
 def minus_outer(matrix: Tensor, column: Tensor, row: Tensor) -> Tensor:

@@ -43,6 +43,7 @@ joined = functools.partial(tf.concat, axis=0)
 unstack = tf.unstack
 taken = tf.gather
 total = tf.reduce_sum
+row_sums = functools.partial(tf.reduce_sum, axis=-1)
 row_means = functools.partial(tf.reduce_mean, axis=-1)
 least = functools.partial(tf.reduce_min, axis=-1)
 column_sums = functools.partial(tf.reduce_sum, axis=-2)
@@ -146,9 +147,9 @@ def on_host(tensor: Tensor) -> np.ndarray:
     return np.asarray(tensor)
 
 
-def places(flat: np.ndarray, variable: Variable) -> Any:
-    """Indices into the flattened variable, in the form that `gathered` takes."""
-    shape = [max(side, 1) for side in variable.shape] or [1]
+def places(flat: np.ndarray, shape: Sequence[int], like: Variable) -> Any:
+    """Indices into a flattened tensor, as `gathered` takes them on the device of a variable."""
+    shape = [max(side, 1) for side in shape] or [1]
     return np.stack(np.unravel_index(flat, shape), 1), flat, math.prod(shape[1:])
 
 
@@ -162,6 +163,18 @@ def gathered(tensor: Tensor | Rows, places: Any) -> Tensor:
     return tf.reduce_sum(where(hits, values, 0), 0)
 
 
+def shares(tensor: Tensor) -> Sequence[Tensor]:
+    """`unstack`, for parts that each go to the update of another weight.
+
+    XLA compiles equal kernels only once, but an index that is written into each makes them all
+    differ. It does that with a scalar, and not with a vector of two different numbers.
+    """
+    if not private.is_compiled():
+        return tf.unstack(tensor)
+    pairs = (tf.constant([index, index + 1]) for index in range(tensor.shape[0]))
+    return [tf.gather(tensor, private.optimization_barrier(pair)[0]) for pair in pairs]
+
+
 def sorted_at(vector: Tensor, indices: Tensor) -> Tensor:
     """These entries, in rising or falling order."""
     return tf.math.top_k(tf.gather(vector, indices), len(indices)).values
@@ -170,7 +183,7 @@ def sorted_at(vector: Tensor, indices: Tensor) -> Tensor:
 def matmul(
     left: Tensor, right: Tensor, *, transpose_left: bool = False, transpose_right: bool = False
 ) -> Tensor:
-    """The product of two matrices, at the precision that the user has chosen."""
+    """The product of two matrices or stacks, at the precision that the user has chosen."""
     return tf.matmul(left, right, transpose_left, transpose_right)
 
 

@@ -149,6 +149,9 @@ def unstack(vector: Tensor) -> Sequence[Tensor]:
     return vector.unbind() if isinstance(vector, torch.Tensor) else list(vector)
 
 
+shares = unstack
+
+
 def plus_scaled(tensor: Tensor, other: Tensor, factor: Tensor) -> Tensor:
     if isinstance(factor, torch.Tensor):
         return torch.addcmul(tensor, other, factor)
@@ -195,8 +198,8 @@ def computed_once(tensor: Tensor) -> Tensor:
     return tensor
 
 
-def places(flat: np.ndarray, variable: Variable) -> Any:
-    return torch.as_tensor(flat, device=read(variable).device)
+def places(flat: np.ndarray, shape: Sequence[int], like: Variable) -> Any:
+    return torch.as_tensor(flat, device=read(like).device)
 
 
 def gathered(tensor: Tensor, places: Any) -> Tensor:
@@ -205,6 +208,10 @@ def gathered(tensor: Tensor, places: Any) -> Tensor:
 
 def taken(vector: Tensor, indices: Tensor) -> Tensor:
     return vector.index_select(0, indices) if isinstance(vector, torch.Tensor) else vector[indices]
+
+
+def row_sums(rows: Tensor) -> Tensor:
+    return rows.sum(-1)
 
 
 def row_means(rows: Tensor) -> Tensor:
@@ -223,7 +230,7 @@ def sorted_at(vector: Tensor, indices: Tensor) -> Tensor:
 def matmul(
     left: Tensor, right: Tensor, *, transpose_left: bool = False, transpose_right: bool = False
 ) -> Tensor:
-    return (left.T if transpose_left else left) @ (right.T if transpose_right else right)
+    return (left.mT if transpose_left else left) @ (right.mT if transpose_right else right)
 
 
 def minus_outer(matrix: Tensor, column: Tensor, row: Tensor) -> Tensor:

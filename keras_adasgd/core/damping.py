@@ -15,7 +15,7 @@ A kernel W whose output is far too large, as behind unscaled inputs, must move a
 Its slope ⟨G, W⟩ is then positive in every batch, and it is not damped while that lasts.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from keras_adasgd import backend
@@ -56,31 +56,53 @@ def damped(
     change = constants.least_first_weight * (backend.stack([slopes, abs(slopes)]) - state.slopes)
     slopes = where(learns, state.slopes + change, state.slopes)
 
-    columns = [y + y.shape[0] ** -1.5 * START for y in state.directions]
-    squares = [backend.sum_of_squares(y) for y in columns]
-    share = backend.sqrt(backend.small(backend.stack(squares)))
+    directions = dict(zip(layout.matrices, state.directions, strict=True))
+    olds = [_together([directions[slot] for slot in slots]) for slots in layout.matrix_groups]
+    columns = [y + y.shape[-2] ** -1.5 * START for y in olds]
+    squares = backend.joined([backend.reshape(backend.column_sums(y * y), (-1,)) for y in columns])
+    share = backend.sqrt(backend.taken(backend.small(squares), layout.from_groups))
     rest = backend.maximum(1 - share, 0) / layout.other_rows
     least = backend.maximum(oversized(slopes, constants), constants.damping_floor)
     kept = backend.minimum(backend.maximum(backend.sqrt(rest / share), least), 1)
     weight = constants.direction_weight
     factors = (1 - kept) / (share * share), weight / (share * squared_norms), learns
-    removed, pull, learned = (
-        backend.unstack(backend.placed(backend.computed_once(f), columns[0])) for f in factors
-    )
+    by_group = (_by_group(factor, layout, columns[0]) for factor in factors)
 
-    directions = list(state.directions)
-    for index, ((slot, shape), y) in enumerate(zip(layout.matrices.items(), columns, strict=True)):
-        if slot in gradients:
-            gradient = vectors.dense(gradients[slot], layout.shapes[slot])
-            matrix = backend.reshape(backend.cast(gradient, layout.dtype), shape)
-            along = backend.matmul(y, matrix, transpose_left=True)
-            image = backend.matmul(matrix, along, transpose_right=True)
-            shrinks[slot] = Shrink(y, y * removed[index])
-            matrix = backend.minus_outer(matrix, shrinks[slot].removed, along)
-            results[slot] = backend.reshape(matrix, layout.shapes[slot])
-            new = (1 - weight) * y + pull[index] * image
-            directions[index] = where(learned[index], new, directions[index])
-    return results, shrinks, State(directions, slopes)
+    for slots, old, y, removed, pull, learned in zip(
+        layout.matrix_groups, olds, columns, *by_group, strict=True
+    ):
+        if not (present := [slot for slot in slots if slot in gradients]):
+            continue
+        shape, batch = layout.shapes[slots[0]], tuple(y.shape[:-2])
+        dense = {slot: vectors.dense(gradients[slot], shape) for slot in present}
+        parts = [dense[s] if s in dense else backend.zeros_like(dense[present[0]]) for s in slots]
+        matrix = backend.cast(_together(parts), layout.dtype)
+        matrix = backend.reshape(matrix, (*batch, *layout.matrices[slots[0]]))
+        along = backend.matmul(y, matrix, transpose_left=True)
+        image = backend.matmul(matrix, along, transpose_right=True)
+        matrix = backend.minus_outer(matrix, removed := y * removed, along)
+        new = where(learned, (1 - weight) * y + pull * image, old)
+        outcome = backend.reshape(matrix, (*batch, *shape)), new, y, removed
+        rows = zip(*map(backend.shares, outcome), strict=True) if batch else [outcome]
+        for slot, (result, direction, *shrink) in zip(slots, rows, strict=True):
+            if slot in dense:
+                results[slot], directions[slot], shrinks[slot] = result, direction, Shrink(*shrink)
+    return results, shrinks, State(list(directions.values()), slopes)
+
+
+def _together(tensors: Sequence[Tensor]) -> Tensor:
+    """A tensor on its own may be large, and is not copied into a stack."""
+    return backend.stack(tensors) if len(tensors) > 1 else tensors[0]
+
+
+def _by_group(factors: Tensor, layout: Layout, like: Tensor) -> Iterator[Tensor]:
+    """Cut a vector with an entry for each matrix into parts that multiply each group."""
+    factors = backend.computed_once(backend.taken(factors, layout.to_groups))
+    factors, end = backend.placed(factors, like), 0
+    each = backend.shares(factors)
+    for slots in layout.matrix_groups:
+        start, end = end, end + len(slots)
+        yield factors[start:end, None, None] if len(slots) > 1 else each[start]
 
 
 def oversized(slopes: Tensor, constants: Constants) -> Tensor:

@@ -1,7 +1,6 @@
 """What kind of tensor each weight is, and how large it is, from a sample of its entries.
 
-The samples of all tensors are the rows of one matrix, so the rule costs the same few operations
-however many tensors there are. The sampled entries and `matrix_shape` are part of the saved format.
+`matrix_shape` is part of the saved format.
 """
 
 import math
@@ -12,10 +11,8 @@ import numpy as np
 from keras_adasgd import backend
 from keras_adasgd.backend import Tensor, Variable, keras_private, vectors, where
 from keras_adasgd.core.constants import Constants
+from keras_adasgd.core.observation import BLOCKS, Observer, grouped, rows_and_columns
 
-# A sample consists of this many blocks of four entries, where two rows cross two columns.
-BLOCKS = 64
-SAMPLE = 4 * BLOCKS
 # An axis shorter than this has too few entries to show a spread.
 SHORTEST_AXIS = 8
 # Keras's names for weights that act on a layer's output. They are no kernels, whatever their shape.
@@ -45,12 +42,14 @@ class Layout:
     Attributes:
         is_kernel: Whether the tensor has two axes or more, and is not a bias.
         has_slope: Whether its ⟨g, w⟩ is measured. That holds for all kernels but embeddings, for
-            which it would take another pass over the whole table. `slope_slots` has their indices.
+            which it would take another pass over the whole table.
         entries: The number of entries of each tensor.
         mean_weights: The weights that average a vector over the kernels, or over all tensors if
             there are no kernels.
         matrices: The shape of each weight that is a matrix with several rows, by its index.
             `matrix_slots` has those indices as a vector, and `other_rows` their rows less one.
+        matrix_groups: The indices of matrices that are damped together. `to_groups` brings a vector
+            with an entry for each matrix into their order, and `from_groups` brings it back.
     """
 
     def __init__(self, variables: Sequence[Variable], size_of_zeros: float) -> None:
@@ -62,15 +61,17 @@ class Layout:
         is_kernel = learns & [len(shape) > 1 for shape in shapes] & ~np.isin(names, VECTORS)
         is_vector = learns & ~is_kernel & (counts > 1)
         typical = next(kind for kind in (is_kernel, learns, ~learns) if kind.any())
-        sides = np.array([_sides(shape) for shape in shapes])
-        as_matrix = np.array([matrix_shape(v) or _sides(v.shape)[::-1] for v in variables]).clip(1)
+        sides = np.array([rows_and_columns(shape) for shape in shapes])
+        as_matrix = np.array(
+            [matrix_shape(v) or rows_and_columns(v.shape)[::-1] for v in variables]
+        ).clip(1)
         inputs, longer = as_matrix[:, 0], as_matrix.max(1)
 
         def kept(array: np.ndarray, dtype: str = dtype) -> Tensor:
             return backend.kept(np.asarray(array, dtype), backend.read(variables[0]))
 
         is_table = is_kernel & (names == "embeddings")
-        self.slope_slots = set(np.flatnonzero(is_kernel & ~is_table).tolist())
+        self.observe = Observer(variables, set(np.flatnonzero(is_kernel & ~is_table).tolist()))
         self.has_slope = kept(is_kernel & ~is_table, "bool")
         self.entries = kept(np.maximum(counts, 1))
         self.mean_weights = kept(typical / typical.sum())
@@ -78,9 +79,10 @@ class Layout:
         self.matrices = {slot: shape for slot, shape in folded if shape and shape[0] > 1}
         self.matrix_slots = kept(np.array([*self.matrices]), "int32")
         self.other_rows = kept(np.array([rows - 1 for rows, _ in self.matrices.values()]))
-        self._places = [
-            backend.places(_places(shape), v) for shape, v in zip(shapes, variables, strict=True)
-        ]
+        kinds = {slot: (shape, variables[slot].dtype) for slot, shape in self.matrices.items()}
+        self.matrix_groups = grouped(kinds, shapes)
+        back = np.argsort([slot for slots in self.matrix_groups for slot in slots])
+        self.from_groups, self.to_groups = kept(back, "int32"), kept(np.argsort(back), "int32")
         self._typical = kept(np.flatnonzero(typical), "int32")
         self.is_kernel, self._is_table = kept(is_kernel, "bool"), kept(is_table, "bool")
         self._vector_weights = kept(is_vector / max(is_vector.sum(), 1))
@@ -92,16 +94,6 @@ class Layout:
         # with a single row, such as a class token, has no inputs to count.
         grown = np.where(inputs > 1, inputs, longer) ** -0.5
         self._if_zero = kept(np.where(is_kernel, grown, size_of_zeros))
-
-    def sample(self, tensors: Sequence[vectors.Part | None]) -> Tensor:
-        """A row for each of the optimizer's weights. None stands for zeros."""
-
-        def row(tensor: vectors.Part | None, places: Tensor) -> Tensor:
-            if tensor is None or 0 in vectors.values_of(tensor).shape:
-                return backend.constant(np.zeros(SAMPLE), self.dtype)
-            return backend.cast(backend.gathered(tensor, places), self.dtype)
-
-        return backend.stack(list(map(row, tensors, self._places)))
 
     def sizes(
         self, sample: Tensor, squared_norms: Tensor, constants: Constants
@@ -146,20 +138,3 @@ class Layout:
 
 def root_mean_square(rows: Tensor) -> Tensor:
     return backend.sqrt(backend.row_means(rows * rows))
-
-
-def _sides(shape: Sequence[int]) -> tuple[int, int]:
-    """The rows and columns of a tensor, its last axis being the columns."""
-    return math.prod(shape[:-1]), shape[-1] if len(shape) else 1
-
-
-def _places(shape: tuple[int, ...]) -> np.ndarray:
-    """The flat indices of the sample. Multiples of two irrational numbers spread them evenly."""
-    rows, columns = (max(side, 1) for side in _sides(shape))
-
-    def pairs(length: int, stride: float) -> np.ndarray:
-        first = (np.arange(BLOCKS) * stride % 1 * length).astype("int64")
-        return np.stack([first, (first + length // 2) % length])
-
-    chosen = pairs(rows, math.sqrt(2))[:, None] * columns + pairs(columns, (math.sqrt(5) - 1) / 2)
-    return chosen.reshape(-1)

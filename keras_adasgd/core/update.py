@@ -22,6 +22,7 @@ from keras_adasgd.backend import computed_once as once
 from keras_adasgd.core import damping, rate, run, soap
 from keras_adasgd.core.constants import Constants
 from keras_adasgd.core.moments import Blend, Moments
+from keras_adasgd.core.observation import Observation
 from keras_adasgd.core.sizes import Layout, root_mean_square
 
 # A kernel counts as normalized as far as its `radial_share` is below this. Chance alone gives 1.
@@ -106,21 +107,6 @@ class State(NamedTuple):
     bursts: soap.Bursts | None
 
 
-class Observation(NamedTuple):
-    """What one step shows of the weight tensors, with an entry or a row for each.
-
-    Attributes:
-        weights: A sample of the tensor's entries. `gradients` has the same sample of its gradient.
-        squared_norms: ‖g‖², for its whole gradient g.
-        radial_slopes: ⟨g, w⟩, for the whole of a kernel w.
-    """
-
-    weights: Tensor
-    gradients: Tensor
-    squared_norms: Tensor
-    radial_slopes: Tensor
-
-
 class Step(NamedTuple):
     """One weight's step. The gradient is damped, and belongs to no one else."""
 
@@ -158,7 +144,7 @@ def plan(
     usable: Tensor | None = None,
 ) -> tuple[dict[int, Step], Blend, State]:
     """Learn from the gradients, and work out each slot's step. None is taken unless `usable`."""
-    seen = observe(gradients, weights, config.layout)
+    seen = config.layout.observe(gradients, weights)
     without_damping = state._replace(damping=None)
     learned, blend, sizes, epsilons = learn(without_damping, seen, learning_rate, usable, config)
     damped, shrinks, directions = damping.damped(
@@ -170,7 +156,7 @@ def plan(
         config.layout,
         config.constants,
     )
-    sizes, epsilons = (backend.unstack(backend.placed(v, weights[0])) for v in (sizes, epsilons))
+    sizes, epsilons = (backend.shares(backend.placed(v, weights[0])) for v in (sizes, epsilons))
     steps = {}
     for slot in gradients:
         gradient = vectors.scaled_or_zero(damped.pop(slot), blend.shortening)
@@ -195,19 +181,6 @@ def adam_direction(
         new = backend.maximum(where(blend.forgets, 0, highest), bias * square)
         highest, divisor = where(blend.stepped, new, highest), new / bias
     return vectors.over_root(mean, divisor, epsilon), Moments(mean, square, highest)
-
-
-def observe(
-    gradients: Mapping[int, vectors.Part], weights: Sequence[Tensor], layout: Layout
-) -> Observation:
-    parts = [gradients.get(slot) for slot in range(len(weights))]
-    norms, slopes = ([backend.zero(layout.dtype, weights[0])] * len(weights) for _ in range(2))
-    for slot, gradient in gradients.items():
-        norms[slot] = vectors.squared_norm([gradient], layout.dtype)
-        if slot in layout.slope_slots:
-            slopes[slot] = vectors.inner([gradient], [weights[slot]], layout.dtype)
-    seen = layout.sample(weights), layout.sample(parts), *map(backend.stack, (norms, slopes))
-    return Observation._make(backend.small(once(part)) for part in seen)
 
 
 @backend.traced_if_eager

@@ -71,7 +71,7 @@ class Average:
         state, kept = self._advanced(state, used)
         shares = backend.computed_once(where(is_theirs, 0, backend.placed(kept, marks)))
         for weight, slot, share in zip(
-            self._weights, self._slots, backend.unstack(shares), strict=True
+            self._weights, self._slots, backend.shares(shares), strict=True
         ):
             new = vectors.widened(backend.read(weight))
             slot.assign(vectors.moved(new, new - backend.read(slot), share))

@@ -74,13 +74,16 @@ def test_adasoaps_temporary_memory_does_not_grow_with_the_kernels(monkeypatch):
     import jax
 
     def extra_kernels(count):
-        weights, needs = [keras.Variable(np.ones((96, 96), "float32")) for _ in range(count)], []
+        weights, needs = [keras.Variable(np.ones((160, 160), "float32")) for _ in range(count)], []
         for optimizer in (AdaAdam(), AdaSOAP()):
             optimizer.build(weights)
             state, values = ([v.value for v in group] for group in (optimizer.variables, weights))
-            step = jax.jit(optimizer.stateless_apply, donate_argnums=(0, 2))
-            needs.append(step.lower(state, values, values).compile().memory_analysis())
+            # JAX gives each result the first donated buffer of its shape, so the order matters.
+            step = jax.jit(
+                lambda w, s, g, o=optimizer: o.stateless_apply(s, g, w), donate_argnums=(0, 1)
+            )
+            needs.append(step.lower(values, state, values).compile().memory_analysis())
         return (needs[1].temp_size_in_bytes - needs[0].temp_size_in_bytes) / values[0].nbytes
 
-    monkeypatch.setattr(soap, "GROUP", 2 * 96**2)
+    monkeypatch.setattr(soap, "GROUP", 2 * 160**2)
     assert extra_kernels(12) < extra_kernels(3) + 3

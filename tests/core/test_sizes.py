@@ -23,9 +23,9 @@ def size_beside_kernels_of_0_05(tensor, gradient_norm):
     """The gradients of those kernels have a norm of 1."""
     weights = [tensor, *(weight(0.05 * noise(400, 30)) for _ in range(3))]
     layout = Layout(weights, size_of_zeros=0.1)
-    sample = layout.sample(list(map(backend.read, weights)))
+    sample = layout.observe({}, list(map(backend.read, weights))).weights
     squared_norms = backend.constant(np.array([gradient_norm**2, 1, 1, 1], "float32"), "float32")
-    sizes, typical = layout.sizes(backend.small(sample), backend.small(squared_norms), Constants())
+    sizes, typical = layout.sizes(sample, backend.small(squared_norms), Constants())
     assert to_numpy(typical) == pytest.approx(0.05, rel=0.2)
     return to_numpy(sizes)[0]
 
@@ -119,8 +119,10 @@ def test_a_weight_in_other_units_takes_the_same_step_in_those_but_for_a_bounded_
 def test_an_embedding_has_no_slope_and_is_not_taken_for_normalized():
     weights = [weight(noise(50, 40), name) for name in ("embeddings", "kernel")]
     layout = Layout(weights, 0.05)
-    sample = backend.small(layout.sample([backend.read(w) for w in weights]))
+    sample = layout.observe({}, [backend.read(w) for w in weights]).weights
     ones = backend.small(backend.constant(np.ones(2, "float32"), "float32"))
     seen = update.Observation(sample, sample, ones, radial_slopes=0 * ones)
-    assert layout.slope_slots == {1}
+    values = [backend.read(w) for w in weights]
+    slopes = to_numpy(layout.observe(dict(enumerate(values)), values).radial_slopes)
+    assert list(slopes > 0) == [False, True]
     assert to_numpy(update.radial_share(seen, layout)).tolist() == [1, 0]
