@@ -20,6 +20,7 @@ from keras_adasgd import AdaAdam, backend
 from keras_adasgd.backend import Shrink, Tensor, where
 from keras_adasgd.core import damping, update
 from keras_adasgd.core.constants import Constants
+from keras_adasgd.core.sizes import Layout
 
 Setting = dict[str, float]
 
@@ -31,6 +32,12 @@ def _depth(own: Callable[..., Tensor], is_on: Tensor, *arguments: Any) -> Tensor
 def _own_sizes(own: Callable[..., Any], is_on: Tensor, *arguments: Any) -> Any:
     base, tensors, typical, *others = arguments
     return own(base, tensors._replace(sizes=where(is_on, tensors.sizes, typical)), typical, *others)
+
+
+def _with_most_gain(value: float, own: Callable[..., Any], is_on: Tensor, *arguments: Any) -> Any:
+    *others, constants = arguments
+    most = where(is_on, constants.most_gain, value)
+    return own(*others, dataclasses.replace(constants, most_gain=most))
 
 
 def _rising_limit(own: Callable[..., Any], is_on: Tensor, *arguments: Any) -> Any:
@@ -56,6 +63,9 @@ def _decay(own: Callable[..., Tensor], is_on: Tensor, *arguments: Any) -> Tensor
 SWITCHES: dict[str, tuple[Any, str, Callable[..., Any]]] = {
     "depth": (update, "depth", _depth),
     "own_sizes": (update, "step_sizes_of", _own_sizes),
+    "raised_start": (Layout, "sizes", functools.partial(_with_most_gain, 0)),
+    "effect": (Layout, "sizes", functools.partial(_with_most_gain, 1e30)),
+    "limits": (update, "gain_limits", functools.partial(_with_most_gain, 1e6)),
     "rising_limit": (update, "gain_limits", _rising_limit),
     "distance": (update, "gain_limits", _distance),
     "damped_update": (damping, "damped", _damped_update),
@@ -68,10 +78,10 @@ ABLATIONS: dict[str, Setting] = {
     "An untrained model's depth counts in full": {"shallow_depth": 1e30},
     "Normalized kernels count in full": {"normalized_depth": 1},
     "One size for all tensors": {"own_sizes": 0},
-    "A small start is never raised": {"most_effect": 0},
-    "A small start is always raised": {"most_effect": 1e30},
+    "A small start is never raised": {"raised_start": 0},
+    "A small start is always raised": {"effect": 0},
     "No gain": {"gain_rate": 0},
-    "The gain has no limits": {"most_gain": 1e6},
+    "The gain has no limits": {"limits": 0},
     "The limit is there from the start": {"rising_limit": 0},
     "The limit ignores the distance moved": {"distance": 0},
     "One gain for all tensors": {"own_share": 0},
@@ -109,7 +119,9 @@ class Varied(AdaAdam):
         with contextlib.ExitStack() as stack:
             for (owner, name, wrapper), value in switches:
                 switched = functools.partial(wrapper, getattr(owner, name), value != 0)
-                stack.enter_context(mock.patch.object(owner, name, switched))
+                # Unlike a partial, a function binds as a method.
+                patch = mock.patch.object(owner, name, lambda *given, f=switched: f(*given))
+                stack.enter_context(patch)
             super()._backend_update_step(*arguments)
 
 

@@ -15,14 +15,13 @@ class Constants:
     shallow_depth: float = 4.0
     # A scalar's size is this share of its value.
     small_share: float = 0.1
-    # A small tensor's size is raised until size × ‖g‖ is this many times the largest of any kernel.
-    most_effect: float = 3.0
 
     # The k-th step changes the logarithm of a gain by gain_rate / √k times a cosine.
     gain_rate: float = 1.5
     # The tensor's own cosine has this share in it, and the mean of all kernels has the rest.
     own_share: float = 0.5
     # A gain stays within this factor of 1. Its upper limit rises to this during the warm-up.
+    # A small tensor's size is raised until size × ‖g‖ is this many times the largest of any kernel.
     most_gain: float = 6.0
 
     # The warm-up takes this share of the run, where a run counts as at most `long_run` steps.

@@ -106,7 +106,7 @@ class Layout:
         norms = backend.sqrt(squared_norms)
         own, is_zero = self._own_sizes(sample, constants.small_share)
         effect = -backend.least(where(self.mean_weights > 0, -own * norms, 0))
-        allowed = where(effect > 0, constants.most_effect * effect / norms, own)
+        allowed = where(effect > 0, constants.most_gain * effect / norms, own)
 
         kernels = backend.maximum(own, backend.minimum(allowed, self._usual))
         kernels = where(self.is_kernel, kernels, own)

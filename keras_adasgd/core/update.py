@@ -362,8 +362,8 @@ def observed(tensors: Tensors, seen: Observation, clock: Clock, config: Config) 
 
     way_back = tensors.start - seen.weights
     distances = root_mean_square(way_back)
-    # Dividing by the recent norm, and not by this one, lets a rare large gradient count for more.
-    norms = backend.sqrt(mean_squares) * distances
+    # Dividing by the norm of those before it lets a rare large gradient outweigh the many small ones.
+    norms = backend.sqrt(tensors.mean_squares) * distances
     cosines = where(norms > 0, backend.row_means(seen.gradients * way_back) / norms, 0)
     shared = backend.total(layout.mean_weights * cosines)
     cosines = constants.own_share * cosines + (1 - constants.own_share) * shared
@@ -378,11 +378,14 @@ def observed(tensors: Tensors, seen: Observation, clock: Clock, config: Config) 
 def gain_limits(moved: Tensor, clock: Clock, constants: Constants) -> tuple[Tensor, Tensor]:
     """The upper limit starts at 1, because all early gradients ask for longer steps.
 
-    If a tensor has `moved` by more than once its size, that limit grows by the same factor.
+    If a tensor has `moved` by more than once its size, that limit grows by the same factor. In a
+    run without an end, nothing else raises it: no decay would take the longer steps back.
     """
     rise = constants.warm_up_share * counted_length(clock, constants)
     most = constants.most_gain ** backend.minimum(clock.count / rise, 1)
-    return 1 / constants.most_gain, backend.maximum(moved, 1) * most
+    moved = backend.maximum(moved, 1)
+    most = where(clock.length > 0, most, backend.minimum(most, moved))
+    return 1 / constants.most_gain, moved * most
 
 
 def radial_share(seen: Observation, layout: Layout) -> Tensor:

@@ -49,7 +49,7 @@ class Transcription:
         own = {n: spread(self.w[n]) for n in ("embeddings", "kernel")}
         own |= {"zeros": 12**-0.5, "scalar": c.small_share * abs(self.w["scalar"])}
         norms = {n: np.linalg.norm(gradients[n]) for n in own}
-        effect = c.most_effect * max(own[n] * norms[n] for n in self.kernels)
+        effect = c.most_gain * max(own[n] * norms[n] for n in self.kernels)
         for n in self.kernels:
             own[n] = max(own[n], min(effect / norms[n], max(self.w[n].shape) ** -0.5))
         typical = np.median([own[n] for n in self.kernels])
@@ -91,7 +91,7 @@ class Transcription:
             self.radial[n] += max(1 / k, c.least_first_weight) * (share - self.radial[n])
             back = blocks(self.start[n] - self.w[n])
             distances[n] = rms(back)
-            norms = distances[n] * self.recent[n] ** 0.5
+            norms = distances[n] * old**0.5
             cosines[n] = np.mean(blocks(g) * back) / norms if norms else 0
         scale = np.mean([self.recent[n] ** 0.5 * self.size[n] for n in self.kernels])
         shared = np.mean([cosines[n] for n in self.kernels])
@@ -108,6 +108,7 @@ class Transcription:
             cosine = c.own_share * cosines[n] + (1 - c.own_share) * shared
             limit = c.most_gain ** min(k / warm_up, 1)
             unit = max(distances[n] / self.size[n], 1)
+            limit = limit if self.length else min(limit, unit)
             gain = self.gain[n] * np.exp(c.gain_rate / k**0.5 * cosine)
             self.gain[n] = np.clip(gain, 1 / c.most_gain, unit * limit)
 
@@ -148,4 +149,5 @@ def test_every_step_agrees_to_eight_digits(length, damps):
         gains.append(plain.gain["kernel"])
         for variable, expected in zip(variables, plain.w.values(), strict=True):
             np.testing.assert_allclose(to_numpy(variable), expected, rtol=1e-8, atol=1e-9)
-    assert gains[0] < max(gains) > gains[-1]  # It went up and down.
+    assert max(gains) > min(gains[60:])
+    assert (gains[0] < max(gains)) == bool(length)  # Without an end, it only falls.

@@ -113,7 +113,7 @@ def test_the_depth_of_an_untrained_model_counts_as_its_root(vectors, shorter):
 
 def test_a_weight_in_other_units_takes_the_same_step_in_those_but_for_a_bounded_raise():
     small, large = first_steps([weight(0.02, "k"), weight(90, "a")])
-    assert large / small == pytest.approx(90 / 0.02 / Constants().most_effect, rel=1e-2)
+    assert large / small == pytest.approx(90 / 0.02 / Constants().most_gain, rel=1e-2)
 
 
 def test_an_embedding_has_no_slope_and_is_not_taken_for_normalized():

@@ -126,6 +126,17 @@ def test_adasoap_remembers_a_rare_class_between_its_batches():
     assert loss(job, AdaSOAP) < loss(job, keras.optimizers.Adam)
 
 
+@pytest.mark.skipif(BACKEND != "jax", reason="TensorFlow's loss recovers from saturation")
+def test_the_batches_between_those_of_a_rare_class_do_not_drive_the_gain_up():
+    """If they do, the output saturates on these seeds, and the loss ends above 8."""
+    assert max(loss(tables.rare_class_tiny_batches, AdaAdam, seed) for seed in (2, 6, 9)) < 1
+
+
+def test_a_moving_target_does_not_drive_the_gain_up_in_a_run_without_an_end():
+    """Adam's error is 0.0004 or more, and with a gain of 6 ours is too."""
+    assert loss(lambda: loops.QLearning(50), AdaAdam, seed=1) < 0.0002
+
+
 def test_it_does_not_crawl_where_batches_are_sharp_and_the_minimum_is_far():
     """Rounding alone moves one seed's loss by a third, so this takes three."""
     ours, adams = (
