@@ -7,6 +7,8 @@ nav:
   - Guides:
       - guides/from-adam.md
       - guides/fine-tuning.md
+      - guides/transformer.md
+      - guides/games.md
       - guides/early-stopping.md
       - guides/own-loop.md
       - guides/paper.md
@@ -16,7 +18,9 @@ nav:
       - reference/compatibility.md
       - reference/troubleshooting.md
   - How it works:
-      - AdaAdam and AdaSOAP: how-it-works/adaadam.md
+      - AdaAdam: how-it-works/adaadam.md
+      - AdaSOAP: how-it-works/adasoap.md
+      - how-it-works/constants.md
       - AdaSGD: how-it-works/adasgd.md
       - how-it-works/code.md
   - Results:
@@ -24,6 +28,7 @@ nav:
       - results/quality.md
       - results/speed.md
       - results/paper.md
+      - results/quadratics.md
       - results/running.md
 
 not_in_nav: benchmarks/

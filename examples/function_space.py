@@ -6,7 +6,7 @@
 The unknown is a function u on (0, 1) that is 0 at both ends. Each step draws a conductivity a and
 a load f, and sees the loss ∫ ½ a u′² − f u. With the H¹ inner product as the preconditioner, the
 number of steps does not depend on the mesh. With the Euclidean one it grows with the square of the
-number of points. See docs/results/paper.md.
+number of points. See docs/results/quadratics.md.
 """
 
 import argparse

@@ -9,7 +9,7 @@ noisy-mu           noise at the minimizer; L = 1 and μ falls
 interpolating-L    no noise at the minimizer; μ = 1 and L grows
 interpolating-mu   no noise at the minimizer; L = 1 and μ falls
 
-The output folder gets the picture, and every seed's curves as JSON. See docs/results/paper.md.
+The output folder gets the picture, and every seed's curves as JSON. See docs/results/quadratics.md.
 """
 
 import argparse

@@ -1,11 +1,13 @@
 """The manual's Python blocks run, and its links and commands lead somewhere."""
 
 import importlib.util
+import inspect
 import re
 from pathlib import Path
 
 import pytest
 
+import keras_adasgd
 from tests.support import BACKEND
 
 ROOT = Path(__file__).parents[1]
@@ -61,6 +63,15 @@ def test_troubleshooting_quotes_messages_that_exist():
     quotes = [quote for cell in cells for quote in re.findall(r'"(.*?)"', cell)]
     of_keras = ["Could not locate class", "Could not interpret optimizer identifier"]
     assert [quote for quote in quotes if quote not in source] == of_keras
+
+
+@pytest.mark.parametrize("name", ["AdaAdam", "AdaSOAP", "AdaSGD", "Monitor"])
+def test_the_reference_shows_and_explains_every_argument(name):
+    page = " ".join((ROOT / "docs/reference/api.md").read_text("utf-8").split())
+    parameters = inspect.signature(getattr(keras_adasgd, name)).parameters.values()
+    bare = inspect.Signature([each.replace(annotation=each.empty) for each in parameters])
+    assert f"{name}{bare}" in page
+    assert [each.name for each in parameters if not re.search(f"`{each.name}`(,| \\|)", page)] == []
 
 
 def anchors(page):

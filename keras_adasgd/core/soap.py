@@ -1,6 +1,6 @@
 """Adam's moments in the eigenbases of Shampoo's factors (Vyas et al., arXiv 2409.11321).
 
-docs/how-it-works/adaadam.md says where this departs from their method, and why.
+docs/how-it-works/adasoap.md says where this departs from their method, and why.
 """
 
 import collections

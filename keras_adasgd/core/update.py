@@ -362,7 +362,7 @@ def observed(tensors: Tensors, seen: Observation, clock: Clock, config: Config) 
 
     way_back = tensors.start - seen.weights
     distances = root_mean_square(way_back)
-    # Dividing by the norm of those before it lets a rare large gradient outweigh the many small ones.
+    # Dividing by the norm of those before it lets a rare large gradient outweigh many small ones.
     norms = backend.sqrt(tensors.mean_squares) * distances
     cosines = where(norms > 0, backend.row_means(seen.gradients * way_back) / norms, 0)
     shared = backend.total(layout.mean_weights * cosines)

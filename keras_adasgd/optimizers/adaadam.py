@@ -32,8 +32,8 @@ class AdaAdam(AdaptiveOptimizer):
     Each weight tensor gets a rate in proportion to its size, and a deeper network gets lower rates.
     A rate rises while the gradients keep moving the tensor away from its start, and falls while
     they move it back. The rates warm up, and decay to 0 towards the end of the run. `fit`,
-    `minimize` and `apply` take the same steps. This rule is not in the paper of Köhne, Kreis,
-    Schiela and Herzog.
+    `minimize` and `apply` take the same steps in runs of the same length. This rule is not in the
+    paper of Köhne, Kreis, Schiela and Herzog.
 
     ```python
     model.compile(optimizer=AdaAdam(), loss="mse")

@@ -28,9 +28,9 @@ class AdaSOAP(AdaAdam):
         learning_rate: The script's rate, as for `AdaAdam`. Defaults to None.
         beta_1: It applies in the rotated bases, as do `beta_2` and `epsilon`. Defaults to None.
         amsgrad: It must be False, because a maximum has no meaning in bases that keep changing.
-        longest_side: A kernel's inputs or outputs are rotated only if there are at most this many.
-            A side of length n takes 2n² numbers of memory, and 3n multiplications for each entry of
-            the kernel in each step. Defaults to 256.
+        longest_side: A kernel with more inputs or outputs than this is rotated in blocks of at
+            most this length. A side or a block of length n takes 2n² numbers of memory, and 3n
+            multiplications for each entry of the kernel in each step. Defaults to 256.
         refresh_every: The number of steps between two refreshes of the bases. Defaults to None,
             which is 20 for most of the first 400 steps, and then rises to 160.
         **kwargs: The options of `keras.optimizers.Optimizer`. `weight_decay` acts as in `AdamW`.
