@@ -123,7 +123,9 @@ def gathered(tensor: Tensor, places: Any) -> Tensor:
 def shares(tensor: Tensor) -> Sequence[Tensor]:
     if is_eager(tensor):
         return jnp.unstack(tensor)
-    pairs = jax.lax.optimization_barrier([np.uint32([i, i + 1]) for i in range(len(tensor))])
+    pairs = jax.lax.optimization_barrier(
+        [np.array([i, i + 1], "uint32") for i in range(len(tensor))]
+    )
     return [_at(tensor, pair) for pair in pairs]
 
 
