@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import math
 import statistics
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -42,7 +41,8 @@ def _with_most_gain(value: float, own: Callable[..., Any], is_on: Tensor, *argum
 
 def _rising_limit(own: Callable[..., Any], is_on: Tensor, *arguments: Any) -> Any:
     moved, clock, constants = arguments
-    return own(moved, clock._replace(count=where(is_on, clock.count, math.inf)), constants)
+    share = where(is_on, constants.warm_up_share, 1e-6)
+    return own(moved, clock, dataclasses.replace(constants, warm_up_share=share))
 
 
 def _distance(own: Callable[..., Any], is_on: Tensor, moved: Tensor, *arguments: Any) -> Any:

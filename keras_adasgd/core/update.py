@@ -378,14 +378,13 @@ def observed(tensors: Tensors, seen: Observation, clock: Clock, config: Config) 
 def gain_limits(moved: Tensor, clock: Clock, constants: Constants) -> tuple[Tensor, Tensor]:
     """The upper limit starts at 1, because all early gradients ask for longer steps.
 
-    If a tensor has `moved` by more than once its size, that limit grows by the same factor. In a
-    run without an end, nothing else raises it: no decay would take the longer steps back.
+    In a run without an end it also returns to 1, since no decay will take those steps back. If a
+    tensor has `moved` by more than once its size, the limit grows by the same factor.
     """
-    rise = constants.warm_up_share * counted_length(clock, constants)
-    most = constants.most_gain ** backend.minimum(clock.count / rise, 1)
-    moved = backend.maximum(moved, 1)
-    most = where(clock.length > 0, most, backend.minimum(most, moved))
-    return 1 / constants.most_gain, moved * most
+    share = clock.count / counted_length(clock, constants)
+    power = backend.minimum(share / constants.warm_up_share, 1)
+    power = where(clock.length > 0, power, power * backend.maximum(1 - share, 0))
+    return 1 / constants.most_gain, backend.maximum(moved, 1) * constants.most_gain**power
 
 
 def radial_share(seen: Observation, layout: Layout) -> Tensor:

@@ -231,9 +231,11 @@ def test_slots_are_sharded_like_their_weight(dtype):
 
 @pytest.mark.skipif(BACKEND != "jax", reason="needs JAX")
 @pytest.mark.parametrize("kind", ["data", "model"])
+@pytest.mark.usefixtures("float64")  # AdaSOAP's young bases magnify float32's rounding.
 def test_jax_distributions_follow_the_one_device_run(optimizer_class, kind):
     def trained():
-        model = compiled(network(layers.BatchNormalization(), name="hidden"), optimizer_class())
+        model = network(layers.BatchNormalization(dtype="float64"), name="hidden", dtype="float64")
+        compiled(model, optimizer_class())
         history = fit(model, epochs=3)
         return model, [*model.get_weights(), learned(model.optimizer), history["loss"]]
 

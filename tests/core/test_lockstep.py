@@ -108,7 +108,7 @@ class Transcription:
             cosine = c.own_share * cosines[n] + (1 - c.own_share) * shared
             limit = c.most_gain ** min(k / warm_up, 1)
             unit = max(distances[n] / self.size[n], 1)
-            limit = limit if self.length else min(limit, unit)
+            limit **= 1 if self.length else max(1 - k / c.usual_run, 0)
             gain = self.gain[n] * np.exp(c.gain_rate / k**0.5 * cosine)
             self.gain[n] = np.clip(gain, 1 / c.most_gain, unit * limit)
 
@@ -149,5 +149,4 @@ def test_every_step_agrees_to_eight_digits(length, damps):
         gains.append(plain.gain["kernel"])
         for variable, expected in zip(variables, plain.w.values(), strict=True):
             np.testing.assert_allclose(to_numpy(variable), expected, rtol=1e-8, atol=1e-9)
-    assert max(gains) > min(gains[60:])
-    assert (gains[0] < max(gains)) == bool(length)  # Without an end, it only falls.
+    assert gains[0] < max(gains) > gains[-1]  # It went up and down.

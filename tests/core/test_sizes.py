@@ -59,7 +59,7 @@ def test_a_vectors_size_does_not_depend_on_its_name(value, gradient_norm):
 
 def test_a_large_vector_is_held_to_what_its_gradient_allows_but_no_lower_than_a_kernel():
     sizes = [size_beside_kernels_of_0_05(weight(5 * noise(40)), norm) for norm in (0.3, 300)]
-    assert sizes == pytest.approx([0.5, 0.05], rel=0.3)
+    assert sizes == pytest.approx([1, 0.05], rel=0.3)
 
 
 @pytest.mark.parametrize(
@@ -67,13 +67,13 @@ def test_a_large_vector_is_held_to_what_its_gradient_allows_but_no_lower_than_a_
     [
         pytest.param(0.01 * noise(100, 8), 1, 0.1, id="a small initializer"),
         pytest.param(0.01 * noise(8, 100), 1, 0.1, id="the same in PyTorch's layout"),
-        pytest.param(0.01 * noise(100, 8), 5, 0.03, id="a factor follows it"),
-        pytest.param(0.01 * noise(100, 8), 50, 0.03, id="it has the largest effect"),
+        pytest.param(0.01 * noise(100, 8), 5, 0.06, id="a factor follows it"),
+        pytest.param(0.01 * noise(100, 8), 50, 0.06, id="it has the largest effect"),
         pytest.param(1e-6 * noise(100, 8), 1, 0.1, id="nearly zero"),
-        pytest.param(1e-6 * noise(100, 8), 1e6, 3e-6, id="nearly zero before a normalization"),
+        pytest.param(1e-6 * noise(100, 8), 1e6, 6e-6, id="nearly zero before a normalization"),
         pytest.param(np.full(40, 1e-6), 1, 0.05, id="a layer scale"),
         pytest.param(np.full(40, 1e-6), 1e-9, 0.05, id="the same behind another"),
-        pytest.param([90, 0.02], 75, 0.002, id="a small unit"),
+        pytest.param([90, 0.02], 150, 0.002, id="a small unit"),
     ],
 )
 def test_a_small_start_is_a_unit_only_if_the_gradient_is_large(value, gradient_norm, size):
