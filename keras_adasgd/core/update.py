@@ -379,12 +379,14 @@ def gain_limits(moved: Tensor, clock: Clock, constants: Constants) -> tuple[Tens
     """The upper limit starts at 1, because all early gradients ask for longer steps.
 
     In a run without an end it also returns to 1, since no decay will take those steps back. If a
-    tensor has `moved` by more than once its size, the limit grows by the same factor.
+    tensor has `moved` by more than once its size, the limit grows by the same factor, up to a
+    point. Far from its start, that distance alone is the limit, or the tensor would overshoot.
     """
     share = clock.count / counted_length(clock, constants)
     power = backend.minimum(share / constants.warm_up_share, 1)
     power = where(clock.length > 0, power, power * backend.maximum(1 - share, 0))
-    return 1 / constants.most_gain, backend.maximum(moved, 1) * constants.most_gain**power
+    factor = backend.minimum(backend.maximum(moved, 1), constants.most_gain)
+    return 1 / constants.most_gain, backend.maximum(factor * constants.most_gain**power, moved)
 
 
 def radial_share(seen: Observation, layout: Layout) -> Tensor:
