@@ -52,8 +52,6 @@ def models() -> dict[str, Callable[[], keras.Model]]:
         for name, build in vars(keras.applications).items()
         if name[0].isupper()
     }
-    if keras.backend.backend() == "torch":
-        del applications["NASNetMobile"]  # Keras refuses to build it there.
     return applications | {name: functools.partial(_backbone, name) for name in _BACKBONES}
 
 

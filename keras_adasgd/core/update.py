@@ -22,8 +22,7 @@ from keras_adasgd.backend import computed_once as once
 from keras_adasgd.core import damping, rate, run, soap
 from keras_adasgd.core.constants import Constants
 from keras_adasgd.core.moments import Blend, Moments
-from keras_adasgd.core.observation import Observation
-from keras_adasgd.core.sizes import Layout, root_mean_square
+from keras_adasgd.core.sizes import Layout, Observation, root_mean_square
 
 # A kernel counts as normalized as far as its `radial_share` is below this. Chance alone gives 1.
 LEAST_RADIAL_SHARE = 0.01
@@ -379,14 +378,12 @@ def gain_limits(moved: Tensor, clock: Clock, constants: Constants) -> tuple[Tens
     """The upper limit starts at 1, because all early gradients ask for longer steps.
 
     In a run without an end it also returns to 1, since no decay will take those steps back. If a
-    tensor has `moved` by more than once its size, the limit grows by the same factor, up to a
-    point. Far from its start, that distance alone is the limit, or the tensor would overshoot.
+    tensor has `moved` by more than once its size, the limit grows by the same factor.
     """
     share = clock.count / counted_length(clock, constants)
     power = backend.minimum(share / constants.warm_up_share, 1)
     power = where(clock.length > 0, power, power * backend.maximum(1 - share, 0))
-    factor = backend.minimum(backend.maximum(moved, 1), constants.most_gain)
-    return 1 / constants.most_gain, backend.maximum(factor * constants.most_gain**power, moved)
+    return 1 / constants.most_gain, backend.maximum(moved, 1) * constants.most_gain**power
 
 
 def radial_share(seen: Observation, layout: Layout) -> Tensor:

@@ -11,8 +11,7 @@ from keras_adasgd import backend, formats
 from keras_adasgd.backend import Tensor, Variable, keras_private, vectors
 from keras_adasgd.core import damping, soap, update
 from keras_adasgd.core.moments import Moments, Side
-from keras_adasgd.core.observation import SAMPLE
-from keras_adasgd.core.sizes import Layout, matrix_shape
+from keras_adasgd.core.sizes import SAMPLE, Layout, matrix_shape
 
 Fields = TypeVar("Fields", bound=tuple)
 

@@ -110,7 +110,7 @@ class Transcription:
             unit = max(distances[n] / self.size[n], 1)
             limit **= 1 if self.length else max(1 - k / c.usual_run, 0)
             gain = self.gain[n] * np.exp(c.gain_rate / k**0.5 * cosine)
-            self.gain[n] = np.clip(gain, 1 / c.most_gain, max(min(unit, c.most_gain) * limit, unit))
+            self.gain[n] = np.clip(gain, 1 / c.most_gain, unit * limit)
 
 
 def problem():

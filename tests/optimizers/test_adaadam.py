@@ -84,9 +84,9 @@ class Bench:
         losses = (output - y) ** 2, ops.abs(output - y), ops.softplus(-y * output)
         return sum(mix[i] * ops.mean(loss) for i, loss in enumerate(losses))
 
-    def train(self, x, y, mix, steps, batch_size=16, spread=0.4, known=True):
+    def train(self, x, y, mix, steps, batch_size=16, spread=0.4, known=True, seed=0):
         """The loss on all the data, and the share of the units that are still alive."""
-        generator = np.random.default_rng(0)
+        generator = np.random.default_rng(seed)
         for weight in self.weights:
             weight.assign(generator.normal(size=weight.shape) * spread * (len(weight.shape) == 2))
         self.optimizer.set_weights(self.blank)
@@ -118,8 +118,9 @@ class TestHardProblems:
         assert alive >= 0.25  # Half are off from the start.
 
     def test_a_loss_without_curvature_still_travels_far(self, bench):
-        loss, _ = bench.train(X, 1e4 * CURVED, bench.ABSOLUTE, 400)
-        assert loss < 500
+        """A change of 5% in the targets can halve one run's loss, so this takes five starts."""
+        runs = [bench.train(X, 1e4 * CURVED, bench.ABSOLUTE, 400, seed=seed) for seed in range(5)]
+        assert np.median([loss for loss, _ in runs]) < 500
 
     def test_weights_that_start_tiny_grow(self, bench):
         assert bench.train(X, CURVED, bench.SQUARED, 400, spread=1e-4)[0] < 0.05

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from keras_adasgd import AdaAdam
-from keras_adasgd.core import observation
+from keras_adasgd.core import sizes
 from tests.contract.tools import assert_close, values
 from tests.support import BACKEND
 
@@ -28,7 +28,7 @@ def test_stacks_take_the_steps_of_single_tensors(monkeypatch, left_out):
         return values(weights + optimizer.variables)
 
     in_stacks = trained()
-    monkeypatch.setattr(observation, "SMALL", 0)
+    monkeypatch.setattr(sizes, "SMALL", 0)
     assert_close(in_stacks, trained(), 1e-9)
 
 
