@@ -184,12 +184,6 @@ snapshot = read
 store = keras.Variable.assign
 
 
-def branch(condition: Tensor, then: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
-    if is_eager(condition):  # JAX's own control flow would compile both sides on every step.
-        return then() if condition else otherwise()
-    return jax.lax.cond(condition, then, otherwise)
-
-
 def revised_if(condition: Tensor, revisions: Sequence[Revision]) -> Iterable[list[Tensor]]:
     if is_eager(condition):
         return (revised(old) if condition else old for revised, old in revisions)

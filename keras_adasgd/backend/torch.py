@@ -288,10 +288,6 @@ def store(variable: keras.Variable, value: Tensor) -> None:
     variable.assign(value if isinstance(value, torch.Tensor) else placed(value, read(variable)))
 
 
-def branch(condition: Tensor, then: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
-    return then() if (whole(condition)) else otherwise()
-
-
 def revised_if(condition: Tensor, revisions: Sequence[Revision]) -> Iterable[list[Tensor]]:
     is_due = bool(whole(condition))
     return (revised(old) if is_due else old for revised, old in revisions)
