@@ -99,7 +99,7 @@ def sum_of_products(left: Tensor, right: Tensor) -> Tensor:
 
 
 def sum_of_bits(tensor: Tensor) -> Tensor:
-    return jnp.sum(jax.lax.bitcast_convert_type(cast(tensor, "float32"), "int32"))
+    return jnp.sum(jax.lax.bitcast_convert_type(cast(tensor, "float32"), "int32"), dtype="int32")
 
 
 def on_host(tensor: Tensor) -> np.ndarray:

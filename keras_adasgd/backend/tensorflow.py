@@ -138,8 +138,12 @@ def sum_of_products(left: Tensor, right: Tensor) -> Tensor:
 
 
 def sum_of_bits(tensor: Tensor) -> Tensor:
-    """The sum of the entries' bit patterns in float32. It is exact, whatever the order."""
-    return tf.reduce_sum(tf.cast(tf.bitcast(tf.cast(tensor, tf.float32), tf.int32), tf.int64))
+    """The sum of the entries' bit patterns in float32, wrapped as an int32 would be.
+
+    It is the same in any order and on every backend, so it can be saved.
+    """
+    bits = tf.cast(tf.bitcast(tf.cast(tensor, tf.float32), tf.int32), tf.int64)
+    return (tf.reduce_sum(bits) + 2**31) % 2**32 - 2**31
 
 
 def on_host(tensor: Tensor) -> np.ndarray:

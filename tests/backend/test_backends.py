@@ -5,8 +5,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import keras
+import numpy as np
 import pytest
 
+from keras_adasgd import backend
 from tests.support import BACKEND
 
 IMPORT_SPY = """
@@ -21,6 +24,14 @@ def spy(name, globals=None, *rest, **more):
 builtins.__import__ = spy
 import keras_adasgd
 """
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_mark_of_a_weight_is_the_same_on_every_backend(sign):
+    """Otherwise a file from another backend would seem to hold weights that the user had set."""
+    weight = np.linspace(sign, 3 * sign, 101, dtype="float32")
+    mark = backend.sum_of_bits(keras.ops.convert_to_tensor(weight))
+    assert int(mark) == weight.view("int32").sum(dtype="int32")
 
 
 @pytest.mark.skipif(BACKEND == "tensorflow", reason="needs another backend")
