@@ -11,7 +11,7 @@ from keras_adasgd import AdaSOAP
 from tests.support import BACKEND, OPTIMIZERS
 
 BACKENDS = ["tensorflow", "jax", "torch"]
-LARGEST_FOLDERS = "tests/contract/", "tests/fit/", "tests/monitor/"
+LARGEST_FOLDERS = "tests/contract/", "tests/fit/", "tests/monitor/", "tests/test_fixtures.py"
 
 
 def optimizer_for(case, backend):

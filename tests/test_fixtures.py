@@ -1,7 +1,7 @@
 """Files that earlier releases saved open whole, and training goes on from them.
 
 Never change a fixture. For a new format, write new ones beside them, on the oldest supported Keras:
-`python -m tests.test_fixtures tests/fixtures/format4`.
+`python -m tests.test_fixtures tests/fixtures/format5`.
 """
 
 import json
@@ -32,6 +32,7 @@ CASES = {
     "adaadam_average_amsgrad": ("AdaAdam", {"average_weights": True, "amsgrad": True}),
     "adaadam_schedule_undamped": ("AdaAdam", {"learning_rate": SCHEDULE, "damping": False}),
     "adasoap_average": ("AdaSOAP", {"average_weights": True, "beta_1": 0.8}),
+    "adasoap_blocks": ("AdaSOAP", {"longest_side": 2}),
 }
 SAVED = [
     pytest.param(file.parent, file.stem, id=f"{file.parent.name}-{file.stem}")
