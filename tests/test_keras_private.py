@@ -1,6 +1,7 @@
 """Fails, with the name, when Keras or TensorFlow moves a private name that we rely on."""
 
 import pkgutil
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -10,7 +11,7 @@ import numpy as np
 import pytest
 
 from keras_adasgd.backend import keras_private
-from tests.support import tensorflow_only
+from tests.support import BACKEND, tensorflow_only
 
 
 def owners():
@@ -22,7 +23,9 @@ def owners():
     wrapper.build(model.trainable_variables)
     with keras.StatelessScope() as scope:
         pass
+    groups = getattr(keras.optimizers, "MultiOptimizer", None)
     return {
+        "groups": groups and groups(keras.optimizers.OptimizerMap(keras.optimizers.SGD())),
         "model": model,
         "optimizer": wrapper.inner_optimizer,
         "wrapper": wrapper,
@@ -39,17 +42,24 @@ NAMES = {
     "_trainable_variables _model_variables_moving_average _untrack_variable "
     "_backend_apply_gradients _backend_update_step",
     "wrapper": "dynamic_scale step_counter dynamic_growth_steps",
-    "variable": "_value overwrite_with_gradient",
+    "variable": "_value overwrite_with_gradient" + " _layout" * (BACKEND == "jax"),
     "scope": "state_mapping original_scope add_update get_current_value",
     "checkpoint": "_save_model",
+    "groups": "_optimizer_map",
 }
 
 
 @pytest.mark.parametrize("owner", NAMES)
 def test_private_names_exist(owner):
-    instance = owners()[owner]
+    if (instance := owners()[owner]) is None:
+        pytest.skip("needs a later Keras")
     missing = [name for name in NAMES[owner].split() if not hasattr(instance, name)]
     assert not missing, f"Keras {keras.__version__} has no {missing} on its {owner}."
+
+
+def test_the_names_above_are_all_that_the_module_uses():
+    used = re.findall(r'[."](_[a-z]\w+)', Path(keras_private.__file__).read_text("utf-8"))
+    assert set(used) - set(" ".join(NAMES.values()).split()) <= {"_layout"}  # Only JAX's have it.
 
 
 def test_the_trainer_class_lies_below_model():
