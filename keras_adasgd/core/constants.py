@@ -21,7 +21,7 @@ class Constants:
     # The tensor's own cosine has this share in it, and the mean of all kernels has the rest.
     own_share: float = 0.5
     # A gain stays within this factor of 1. Its upper limit rises to this during the warm-up.
-    # A small tensor's size is raised until size × ‖g‖ is this many times the largest of any kernel.
+    # It also limits how far the size of a tensor that starts small is raised.
     most_gain: float = 6.0
 
     # The warm-up takes this share of the run, where a run counts as at most `long_run` steps.

@@ -114,8 +114,10 @@ class Layout:
         effect = -backend.least(where(self.mean_weights > 0, -own * norms, 0))
         allowed = where(effect > 0, constants.most_gain * effect / norms, own)
 
-        kernels = backend.maximum(own, backend.minimum(allowed, self._usual))
-        kernels = where(self.is_kernel, kernels, own)
+        # A kernel grows by that factor, or to the largest effect. Both at once ruin a sine network.
+        most = backend.maximum(constants.most_gain * own, effect / norms)
+        kernels = backend.minimum(where(most < allowed, most, allowed), self._usual)
+        kernels = where(self.is_kernel, backend.maximum(own, kernels), own)
         ranked, count = backend.sorted_at(kernels, self._typical), self._typical.shape[0]
         typical = backend.sqrt(ranked[(count - 1) // 2]) * backend.sqrt(ranked[count // 2])
         # An embedding is a layer's output, like a bias, so a small one needs no shorter steps.

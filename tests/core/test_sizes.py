@@ -65,11 +65,13 @@ def test_a_large_vector_is_held_to_what_its_gradient_allows_but_no_lower_than_a_
 @pytest.mark.parametrize(
     ("value", "gradient_norm", "size"),
     [
-        pytest.param(0.01 * noise(100, 8), 1, 0.1, id="a small initializer"),
-        pytest.param(0.01 * noise(8, 100), 1, 0.1, id="the same in PyTorch's layout"),
+        pytest.param(0.02 * noise(100, 8), 1, 0.1, id="a small initializer"),
+        pytest.param(0.02 * noise(8, 100), 1, 0.1, id="the same in PyTorch's layout"),
+        pytest.param(0.001 * noise(100, 8), 12, 0.006, id="inside a sine network"),
         pytest.param(0.01 * noise(100, 8), 5, 0.06, id="a factor follows it"),
         pytest.param(0.01 * noise(100, 8), 50, 0.06, id="it has the largest effect"),
-        pytest.param(1e-6 * noise(100, 8), 1, 0.1, id="nearly zero"),
+        pytest.param(1e-6 * noise(100, 8), 1, 0.05, id="nearly zero"),
+        pytest.param(1e-6 * noise(100, 8), 0.1, 0.1, id="nearly zero, with a weak gradient"),
         pytest.param(1e-6 * noise(100, 8), 1e6, 6e-6, id="nearly zero before a normalization"),
         pytest.param(np.full(40, 1e-6), 1, 0.05, id="a layer scale"),
         pytest.param(np.full(40, 1e-6), 1e-9, 0.05, id="the same behind another"),
