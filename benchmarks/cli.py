@@ -38,7 +38,7 @@ def _parser() -> argparse.ArgumentParser:
         # The command starts itself with this for each backend that it needs and does not have.
         command.add_argument("--as-worker", action="store_true", help=argparse.SUPPRESS)
     commands.add_parser("report", help="write each suite's tables and pictures, and train nothing")
-    commands.add_parser("race", help="time the ladder's largest runs, on a quiet machine")
+    commands.add_parser("race", help="time the ladder's two largest sizes, on a quiet machine")
     for command in commands.choices.values():
         folder = Path("runs/sweeps") if command is vary else store.FOLDER
         command.add_argument("--results", type=Path, default=folder, help="default: %(default)s")

@@ -1,4 +1,4 @@
-"""Loss against the clock, on the ladder's largest size.
+"""Loss against the clock, on the ladder's two largest sizes.
 
 Each optimizer, AdamW too, gets shorter runs of their own, with a whole warm-up and decay. A run's
 time is its first step, which compiles, and its other steps. Those are timed in turn with the other
@@ -21,7 +21,7 @@ from benchmarks.report.pictures import blank
 from benchmarks.runner import Runner
 from benchmarks.store import Store
 
-JOBS = [job for rung, job in ladder.RUNGS.items() if rung.size == list(ladder.SIZES)[-1]]
+JOBS = [job for rung, job in ladder.RUNGS.items() if rung.size in list(ladder.SIZES)[-2:]]
 RACERS = TUNED_ADAMW, ADA_ADAM, ADA_SOAP
 SHARES = 0.75, 1.0
 # The time of a shorter run is mostly the compiler's.
@@ -74,12 +74,9 @@ def write(folder: Path) -> str:
     """Writes race.md and race.png beside the ladder's runs, and returns the table."""
     runner = Runner(Store(folder / "ladder"), trains=True)
     races, rows = {job.name: finishes(runner, job) for job in JOBS}, []
-    figure = blank(9, 3.5)
+    figure = blank(9, 6)
     for place, (name, race) in enumerate(races.items(), 1):
-        axes, unit = (
-            figure.add_subplot(1, len(races), place, title=name),
-            race[TUNED_ADAMW.label][-1],
-        )
+        axes, unit = figure.add_subplot(2, 2, place, title=name), race[TUNED_ADAMW.label][-1]
         for label, runs in race.items():
             timed = [run for run in runs if run.seconds >= LEAST_SECONDS]
             axes.plot(

@@ -20,7 +20,8 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.cost", description=__doc__)
     add = parser.add_subparsers(dest="command", required=True).add_parser
     time = add("time", help="a step against a stock step, for seven models")
-    fit = add("fit", help="a whole run and its first step")
+    fit = add("fit", help="the first step of a run of four epochs, and the later ones")
+    fit.add_argument("--steps-per-epoch", type=positive, default=500)
     scaling = add("scaling", help="with ten times the weights, or ten times the variables")
     memory = add("memory", help="the peak, in copies of the weights")
     for command, models in (

@@ -30,11 +30,11 @@ def time_rows(flags: argparse.Namespace) -> Iterator[Row]:
 def fit_rows(flags: argparse.Namespace) -> Iterator[Row]:
     yield [
         *("Model", "Mode", "Adam's first step, s", "AdaAdam / Adam"),
-        *("Adam's whole run, s", "AdaAdam / Adam"),
+        *("Adam's later steps, s", "AdaAdam / Adam"),
     ]
     for model in flags.models:
         for mode in flags.modes:
-            seconds = whole_run.side_by_side(model, mode)
+            seconds = whole_run.side_by_side(model, mode, flags.steps_per_epoch)
             pairs = zip(seconds["Adam"], seconds["AdaAdam"], strict=True)
             yield [model, mode, *(f"{x:.2f}" for adam, ours in pairs for x in (adam, ours / adam))]
 

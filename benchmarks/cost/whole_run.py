@@ -17,21 +17,22 @@ from benchmarks.cost import workloads
 from benchmarks.cost.compiled import BACKEND, MODES
 from keras_adasgd import AdaAdam
 
-EPOCHS, STEPS_PER_EPOCH, STEPS_PER_TURN = 4, 500, 20
+EPOCHS, STEPS_PER_TURN = 4, 20
 OPTIMIZERS = {"Adam": keras.optimizers.Adam, "AdaAdam": AdaAdam}
 
 
 class Seconds(NamedTuple):
     first_step: float
-    whole_run: float
+    later_steps: float
 
 
-def side_by_side(model: str, mode: str) -> dict[str, Seconds]:
+def side_by_side(model: str, mode: str, steps_per_epoch: int) -> dict[str, Seconds]:
     context, running = multiprocessing.get_context("spawn"), {}
     results: dict[str, Seconds] = {}
     for name in OPTIMIZERS:
         running[name], theirs = context.Pipe()
-        context.Process(target=_serve, args=(theirs, name, model, mode), daemon=True).start()
+        arguments = theirs, name, model, mode, steps_per_epoch
+        context.Process(target=_serve, args=arguments, daemon=True).start()
         theirs.close()  # Or a process that fails would be waited for for ever.
     for connection in running.values():
         connection.recv()
@@ -43,25 +44,31 @@ def side_by_side(model: str, mode: str) -> dict[str, Seconds]:
     return results
 
 
-def _serve(connection: Connection, name: str, model: str, mode: str) -> None:
+def _serve(connection: Connection, name: str, model: str, mode: str, steps_per_epoch: int) -> None:
     def wait_for_turn() -> None:
         connection.send(None)
         connection.recv()
 
-    connection.send(fit(name, workloads.ALL[model], mode, wait_for_turn))
+    connection.send(fit(name, workloads.ALL[model], mode, steps_per_epoch, wait_for_turn))
 
 
-def fit(name: str, workload: workloads.Workload, mode: str, pause: Callable[[], None]) -> Seconds:
+def fit(
+    name: str,
+    workload: workloads.Workload,
+    mode: str,
+    steps_per_epoch: int,
+    pause: Callable[[], None],
+) -> Seconds:
     """The clock stands still in `pause`, which is called before the run and between its turns."""
     keras.utils.set_random_seed(0)
     model = workload.build()
-    batches = [workload.batch(model, seed) for seed in range(STEPS_PER_EPOCH)]
+    batches = [workload.batch(model, seed) for seed in range(steps_per_epoch)]
     x, y = map(np.concatenate, zip(*batches, strict=True))
     loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
     model.compile(OPTIMIZERS[name](), loss, metrics=["accuracy"], jit_compile=MODES[mode])
     data, clock = _data(x, y, workload.batch_size), _Clock(pause)
     model.fit(**data, epochs=EPOCHS, verbose=0, callbacks=[clock])
-    return Seconds(clock.turns[0], sum(clock.turns) + time.perf_counter() - clock.since)
+    return Seconds(clock.turns[0], sum(clock.turns[1:]) + time.perf_counter() - clock.since)
 
 
 def _data(x: np.ndarray, y: np.ndarray, batch_size: int) -> dict[str, Any]:

@@ -9,7 +9,8 @@ import keras
 import numpy as np
 from keras import layers
 
-from benchmarks.jobs import transformer
+from benchmarks import data
+from benchmarks.jobs import ladder, transformer
 from examples.images import networks
 
 CLASSES, BYTES = 10, 256
@@ -95,7 +96,16 @@ LARGE = {
     "deeper": Workload(partial(mlp, 225, 490, inputs=225), 64),
     "deep_wide": Workload(partial(mlp, 720, 49, inputs=720), 64),
 }
-ALL = STEP_TIME | SCALING | LARGE
+LADDER = {
+    f"gpt_{size.blocks}x{size.width}": Workload(
+        partial(transformer.language_model, *size, size.heads, transformer.NORMAL),
+        ladder.BATCHES["small"][0],
+        data.CHARACTERS,
+        next_token=True,
+    )
+    for size in ladder.MIDDLE
+}
+ALL = STEP_TIME | SCALING | LARGE | LADDER
 
 
 class Size(NamedTuple):

@@ -24,6 +24,10 @@ class Size(NamedTuple):
         """Those of the blocks' kernels."""
         return 12 * self.blocks * self.width**2
 
+    @property
+    def heads(self) -> int:
+        return max(2, self.width // 32) if self.width % 32 == 0 else self.width // 16
+
 
 class Rung(NamedTuple):
     size: Size
@@ -32,7 +36,7 @@ class Rung(NamedTuple):
 
 
 DEVELOPMENT = Size(2, 32), Size(8, 32)
-# SOAP, Muon and Prodigy run on these, with the small batch.
+# AdaSOAP, SOAP, Muon and Prodigy run on these, with the small batch.
 MIDDLE = Size(8, 32), Size(4, 96)
 # Each has a guess of AdamW's best rate. Only the first three are affordable with the large batch.
 SIZES = {
@@ -52,17 +56,16 @@ def _glosses() -> data.Splits:
 
 def _job(rung: Rung) -> Job:
     (blocks, width), (batch_size, steps) = rung.size, BATCHES[rung.batch]
-    heads = max(2, width // 32) if width % 32 == 0 else width // 16
     build = partial(
-        transformer.language_model, blocks, width, heads, INITIALIZERS[rung.initializer]
+        transformer.language_model, blocks, width, rung.size.heads, INITIALIZERS[rung.initializer]
     )
     is_middle = rung.size in MIDDLE and rung.batch == "small"
-    peers = (c.TUNED_SOAP, c.TUNED_MUON, c.PRODIGY) if is_middle else ()
+    others = (c.ADA_SOAP, c.TUNED_SOAP, c.TUNED_MUON, c.PRODIGY) if is_middle else ()
     return Job(
         f"{blocks}x{width}_{rung.batch}_{rung.initializer}",
         f"{steps} steps of {batch_size}",
         Task(_glosses, build, batch_size, steps),
-        (c.TUNED_ADAMW, c.ADA_ADAM, *peers),
+        (c.TUNED_ADAMW, c.ADA_ADAM, *others),
         set_aside=rung.size not in DEVELOPMENT,
         guess=SIZES[rung.size],
         # With the large batch, the first seed's best rate can be unstable on the others.

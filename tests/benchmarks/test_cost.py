@@ -43,9 +43,7 @@ def test_a_whole_runs_clock_stands_still_while_the_other_has_its_turn(monkeypatc
         now[0] += 1000
 
     monkeypatch.setattr(whole_run, "time", SimpleNamespace(perf_counter=tick))
-    monkeypatch.setattr(whole_run, "STEPS_PER_EPOCH", 21)
-    turns = 2 * whole_run.EPOCHS + 1
-    assert whole_run.fit("Adam", TINY, MODE, pause) == (1, turns)
+    assert whole_run.fit("Adam", TINY, MODE, 21, pause) == (1, 2 * whole_run.EPOCHS)
 
 
 def test_memory_is_not_measured_by_a_gauge_that_misses_a_tensor(monkeypatch, capsys):
