@@ -328,6 +328,11 @@ def revised_if(condition: Tensor, revisions: Sequence[Revision]) -> Iterable[lis
     return if_due(lambda groups: list(map(if_due, functions, groups)), list(groups))
 
 
+def following(earlier: list[Tensor]) -> contextlib.AbstractContextManager[Any]:
+    """What a graph does within this waits for `earlier`. XLA needs `after` for that."""
+    return tf.control_dependencies(earlier)
+
+
 def after(earlier: Tensor, tensor: Tensor) -> Tensor:
     """Return the tensor unchanged, but only once `earlier` has been computed."""
     if not private.is_compiled():

@@ -23,6 +23,10 @@ def in_turn(make: Callable[[int], Tensor], count: int) -> Iterator[Tensor]:
     return map(make, range(count))
 
 
+def following(earlier: list[Tensor]) -> contextlib.AbstractContextManager[Any]:
+    return contextlib.nullcontext()
+
+
 def distribution_scope(variable: Variable) -> contextlib.AbstractContextManager[Any]:
     return contextlib.nullcontext()
 

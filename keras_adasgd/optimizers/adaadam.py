@@ -240,10 +240,12 @@ class AdaAdam(AdaptiveOptimizer):
                 dense = vectors.dense(step.gradient, weight.shape)
                 fused.append(backend.AdamOperands(weight, mean, square, dense, *step[1:]))
             else:
+                earlier: list[Tensor] = []
                 if sides and rotated is not None:  # Or the temporaries of all would exist at once.
-                    gradient = vectors.dense(step.gradient, weight.shape)
+                    gradient, earlier = vectors.dense(step.gradient, weight.shape), [rotated]
                     step = step._replace(gradient=backend.after(rotated, gradient))
-                old = self._state.read_moments(slot)
+                with backend.following(earlier):  # Scaling the moments needs no gradient.
+                    old = self._state.read_moments(slot)
                 value, new = update.descend(backend.read(weight), old, step, blend)
                 rotated = value if sides else rotated
                 self._state.write_moments(slot, new, old)
