@@ -25,7 +25,7 @@ JOBS = [job for rung, job in ladder.RUNGS.items() if rung.size in list(ladder.SI
 RACERS = TUNED_ADAMW, ADA_ADAM, ADA_SOAP
 SHARES = 0.75, 1.0
 # The time of a shorter run is mostly the compiler's.
-LEAST_SECONDS = 30
+LEAST_SECONDS = 60
 # The rounds include two refreshes of AdaSOAP's bases.
 SECONDS, ROUNDS = 20.0, 40
 
