@@ -147,8 +147,9 @@ def test_the_batches_between_those_of_a_rare_class_do_not_drive_the_gain_up():
 
 
 def test_a_moving_target_does_not_drive_the_gain_up_in_a_run_without_an_end():
-    """Adam's error is 0.0004 or more, and with a gain of 6 ours is too."""
-    assert loss(lambda: loops.QLearning(50), AdaAdam, seed=1) < 0.0002
+    """Adam's error is 0.0004 or more, and with a gain of 6 ours is too. Seeds vary widely."""
+    errors = [loss(lambda: loops.QLearning(50), AdaAdam, seed) for seed in range(5)]
+    assert np.median(errors) < 0.0002
 
 
 def test_it_does_not_crawl_where_batches_are_sharp_and_the_minimum_is_far():
