@@ -80,6 +80,7 @@ ABLATIONS: dict[str, Setting] = {
     "One size for all tensors": {"own_sizes": 0},
     "A small start is never raised": {"raised_start": 0},
     "A small start is always raised": {"effect": 0},
+    "A raise is not held back": {"held_share": 1e-6},
     "No gain": {"gain_rate": 0},
     "The gain has no limits": {"limits": 0},
     "The limit is there from the start": {"rising_limit": 0},

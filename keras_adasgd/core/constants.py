@@ -23,6 +23,8 @@ class Constants:
     # A gain stays within this factor of 1. Its upper limit rises to this during the warm-up.
     # It also limits how far the size of a tensor that starts small is raised.
     most_gain: float = 6.0
+    # During this share of the run, the upper limit holds back the raise of such a kernel.
+    held_share: float = 0.025
 
     # The warm-up takes this share of the run, where a run counts as at most `long_run` steps.
     warm_up_share: float = 0.1

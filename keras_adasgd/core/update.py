@@ -26,6 +26,8 @@ from keras_adasgd.core.sizes import Layout, Observation, root_mean_square
 
 # A kernel counts as normalized as far as its `radial_share` is below this. Chance alone gives 1.
 LEAST_RADIAL_SHARE = 0.01
+# Two measures of one tensor's sample may differ by this factor through chance alone.
+SAMPLE_MARGIN = 1.25
 # The lowest weight of a new gradient in v. It is Adam's 1 − β₂.
 LEAST_SECOND_WEIGHT = 0.001
 # ε is a share of the gradients' root mean square, so that the loss's scale does not matter.
@@ -368,6 +370,7 @@ def observed(tensors: Tensors, seen: Observation, clock: Clock, config: Config) 
     cosines = constants.own_share * cosines + (1 - constants.own_share) * shared
     gains = backend.exp(tensors.log_gains + constants.gain_rate / backend.sqrt(clock.age) * cosines)
     least, most = gain_limits(distances / tensors.sizes, clock, constants)
+    most = most * held_back(tensors, clock, config)
     gains = backend.maximum(backend.minimum(gains, most), least)
     return tensors._replace(
         log_gains=backend.log(gains), mean_squares=mean_squares, radial_shares=shares
@@ -384,6 +387,18 @@ def gain_limits(moved: Tensor, clock: Clock, constants: Constants) -> tuple[Tens
     power = backend.minimum(share / constants.warm_up_share, 1)
     power = where(clock.length > 0, power, power * backend.maximum(1 - share, 0))
     return 1 / constants.most_gain, backend.maximum(moved, 1) * constants.most_gain**power
+
+
+def held_back(tensors: Tensors, clock: Clock, config: Config) -> Tensor:
+    """A factor on the upper limit, which at first undoes the raise of a kernel that starts small.
+
+    The first gradient cannot tell a small start from a small unit. So the gain has to earn the
+    raise, and does if the gradients still ask for longer steps after the first few.
+    """
+    share = clock.count / counted_length(clock, config.constants)
+    power = backend.maximum(1 - share / config.constants.held_share, 0)
+    shown = SAMPLE_MARGIN * root_mean_square(tensors.start) / tensors.sizes
+    return where(config.layout.has_slope & (shown > 0), backend.minimum(shown, 1), 1) ** power
 
 
 def radial_share(seen: Observation, layout: Layout) -> Tensor:

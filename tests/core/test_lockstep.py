@@ -109,6 +109,9 @@ class Transcription:
             limit = c.most_gain ** min(k / warm_up, 1)
             unit = max(distances[n] / self.size[n], 1)
             limit **= 1 if self.length else max(1 - k / c.usual_run, 0)
+            if n == "kernel":
+                held = max(1 - k / (c.held_share * (self.length or c.usual_run)), 0)
+                limit *= min(1.25 * rms(blocks(self.start[n])) / self.size[n], 1) ** held
             gain = self.gain[n] * np.exp(c.gain_rate / k**0.5 * cosine)
             self.gain[n] = np.clip(gain, 1 / c.most_gain, unit * limit)
 
