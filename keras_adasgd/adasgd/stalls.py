@@ -130,6 +130,7 @@ def _cause_of_stall(state: Counts) -> str | None:
         return (
             "no step has been long enough to change the loss beyond its rounding error. Unless the "
             "loss is at its minimum, either the gradient is not that of the loss (`stop_gradient`, "
-            "rounding, a custom gradient), or a large constant in the loss hides its changes."
+            "rounding, a custom gradient), a large constant in the loss hides its changes, or "
+            "`max_learning_rate` is too low."
         )
     return None

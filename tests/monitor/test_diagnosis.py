@@ -56,6 +56,10 @@ def test_a_perfect_fit_has_no_gradient_either_and_gets_no_warning(optimizer_clas
 
 
 @pytest.mark.long_run
-def test_a_step_size_that_crawls():
-    (message,) = messages(compiled(network(), AdaSGD(max_learning_rate=1e-7)), X, Y, epochs=14)
-    assert "is crawling" in message
+@pytest.mark.parametrize(
+    ("bound", "words"), [(3e-7, "is crawling"), (1e-10, "`max_learning_rate`")]
+)
+def test_a_step_size_that_crawls(bound, words):
+    """Below about 1e-7, rounding hides the steps altogether."""
+    (message,) = messages(compiled(network(), AdaSGD(max_learning_rate=bound)), X, Y, epochs=14)
+    assert words in message
