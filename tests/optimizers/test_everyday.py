@@ -122,15 +122,18 @@ def test_it_ends_about_as_well_as_adam_behind_raw_pixels():
     assert ours < 1.25 * adams
 
 
-@pytest.mark.parametrize("optimizer", [AdaAdam, AdaSOAP, functools.partial(AdaAdam, 1e-4)])
-def test_a_deep_sine_network_does_not_turn_into_noise(optimizer):
+@pytest.mark.parametrize(
+    ("optimizer", "depth"),
+    [(AdaAdam, 3), (AdaSOAP, 3), (AdaAdam, 5), (AdaSOAP, 5), (functools.partial(AdaAdam, 1e-4), 5)],
+)
+def test_a_sine_network_does_not_turn_into_noise(optimizer, depth):
     """With steps for kernels of the usual size, it ends at the picture's variance."""
 
     def job():
         picture = np.random.default_rng(0).random((16, 16)).repeat(4, 0).repeat(4, 1).ravel()
         places = np.random.default_rng(0).permutation(64**2)
         x = np.stack(np.divmod(places, 64), axis=1) / 32 - 1
-        return Fit(models.sine_network(depth=5), "mse", *halves(x, picture[places], 500), 10)
+        return Fit(models.sine_network(depth=depth), "mse", *halves(x, picture[places], 500), 10)
 
     assert loss(job, optimizer) < 0.03
 
