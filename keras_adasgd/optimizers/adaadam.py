@@ -318,7 +318,8 @@ class AdaAdam(AdaptiveOptimizer):
         self, optimizer_variables: Any, grads: Any, trainable_variables: Any
     ) -> Any:
         if not self.built and not len(trainable_variables):  # A model with nothing to train.
-            return [], list(optimizer_variables)
+            # `LossScaleOptimizer` passes the variables themselves, and expects values back.
+            return [], list(map(keras.ops.convert_to_tensor, optimizer_variables))
         if backend.NAME != "tensorflow":
             return super().stateless_apply(optimizer_variables, grads, trainable_variables)
         # Keras refuses this on TensorFlow, so we swap the values into the variables for one step.

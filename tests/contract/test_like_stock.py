@@ -206,10 +206,11 @@ def test_unfreezing_and_compiling_again(optimizer_class):
 
 
 @pytest.mark.filterwarnings("ignore:The model does not have any trainable")
-def test_a_model_with_nothing_to_train_logs_its_loss(optimizer_class):
-    model = network()
+@pytest.mark.parametrize("scaled", [False, True])
+def test_a_model_with_nothing_to_train_logs_its_loss(optimizer_class, scaled):
+    model, optimizer = network(), optimizer_class()
     model.trainable = False
-    model.compile(optimizer_class(), "mse")
+    model.compile(keras.optimizers.LossScaleOptimizer(optimizer) if scaled else optimizer, "mse")
     assert fit(model)["loss"] == [pytest.approx(model.evaluate(X, Y, verbose=0), rel=1e-5)]
 
 
