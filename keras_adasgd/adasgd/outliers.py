@@ -39,7 +39,9 @@ def screen(
     new_scale = backend.computed_once(~outlier & (huge | first_was_outlier))
 
     def peak(old: Tensor, pending: Tensor, size: Tensor, at_new_scale: Tensor) -> Tensor:
-        raised = backend.maximum(backend.maximum(PEAK_DECAY * old, pending), size)
+        # In this order, because TensorFlow takes max(c × a, b) for a leaky ReLU if a and b are
+        # outputs of one operation, as the fields of a record are.
+        raised = backend.maximum(PEAK_DECAY * old, backend.maximum(pending, size))
         return where(outlier, old, where(new_scale, at_new_scale, raised))
 
     def pending(size: Tensor, usual: Tensor) -> Tensor:

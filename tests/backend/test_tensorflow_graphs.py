@@ -3,7 +3,7 @@
 import keras
 import pytest
 
-from keras_adasgd import AdaAdam, AdaSGD, backend
+from keras_adasgd import AdaAdam, AdaSGD, AdaSOAP, backend
 from tests.contract.tools import compiled, fit, network, regression
 from tests.support import BACKEND
 
@@ -46,16 +46,28 @@ def test_a_layer_that_starts_from_the_data_loses_no_batch():
     assert model.optimizer.estimates.steps == 1
 
 
-def test_on_a_cpu_branches_and_loops_stay_single_operations():
+def optimized_operations(optimizer):
     import tensorflow as tf
     from tensorflow.python.eager import context
 
-    model = compiled(network(), AdaSGD())
+    model = compiled(network(), optimizer)
     with context.collect_graphs(optimized=True) as graphs:
         tf.function(model.train_step)(regression(16))
-    kinds = {node.op for graph in graphs for node in graph.node}
+    return {node.op.removeprefix("_Mkl") for graph in graphs for node in graph.node}
+
+
+def test_on_a_cpu_branches_and_loops_stay_single_operations():
+    kinds = optimized_operations(AdaSGD())
     assert kinds & {"While", "StatelessWhile"}
     assert not kinds & {"Switch", "Merge"}
+
+
+@pytest.mark.parametrize("kind", [AdaSGD, AdaAdam, AdaSOAP])
+def test_no_maximum_is_mistaken_for_a_leaky_relu(kind):
+    """With oneDNN, max(c × a, b) becomes one if a and b are outputs of the same operation."""
+    kinds = optimized_operations(kind())
+    assert "Maximum" in kinds
+    assert "LeakyRelu" not in kinds
 
 
 def test_only_an_eager_step_calls_traced_functions(monkeypatch):
