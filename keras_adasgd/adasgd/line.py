@@ -85,6 +85,12 @@ class Line:
         trial = self._evaluated(step_size, *self._judged(destination, step_size))
         return trial, Destination(batch.variables, destination.__getitem__, parts)
 
+    def relative_length(self) -> Tensor:
+        """‖d‖ / ‖w‖."""
+        both = self._direction.parts, self._batch.weights
+        d, w = trials.fetched([vectors.squared_norm(vector, self._batch.dtype) for vector in both])
+        return backend.sqrt(d / w)
+
     def search(
         self, wanted: Tensor, guess: Tensor, settings: Settings, *, wary: bool
     ) -> search.Found:

@@ -56,7 +56,8 @@ class AdaSGD(AdaptiveOptimizer):
             variable, to H⁻¹ times them, for a symmetric, positive definite H. All norms and
             estimates are then in H's inner product. Defaults to None, the Euclidean one.
         safeguards: Whether to depart from the paper when the steps only memorize their tiny
-            batches, or when coarse rounding, as in TF32, misleads the trials. Defaults to True.
+            batches, when a rare batch would replace the weights, or when coarse rounding, as in
+            TF32, misleads the trials. Defaults to True.
         **kwargs: The options of `keras.optimizers.Optimizer`, except for
             `gradient_accumulation_steps`. `weight_decay` λ is the term ½λ‖w‖² in the objective.
     """

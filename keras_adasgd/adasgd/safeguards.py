@@ -1,14 +1,19 @@
-"""Two departures from the paper. Each is inactive until the run shows that it is going wrong.
+"""Three departures from the paper. Each is inactive until the run shows that it is going wrong.
 
 Memorizing: a step of 1/L almost fits a tiny batch exactly, and is so long that units die. Every
 trial succeeds, and yet the loss of the next batch does not fall. A quadratic loss has no units that
 could die.
+
+Leaps: where a rare batch carries most of the gradient, the other batches set a step size at which
+that one would replace the weights. Its trial is either rejected, so that it is never learned from,
+or accepted, which kills units. A quadratic loss is exempt from this too.
 
 Coarse rounding: hardware may round more than the dtype says. Steps are then rejected however short
 they are, and the noise passes for curvature.
 """
 
 from keras_adasgd import backend
+from keras_adasgd.adasgd.line import Line
 from keras_adasgd.adasgd.rule import State
 from keras_adasgd.adasgd.smoothing import smooth
 from keras_adasgd.adasgd.trial import Trial
@@ -22,11 +27,30 @@ WATCHED, GAINS = 50, 3.0
 LATEST_WEIGHT = 0.2
 # Once it is memorizing, no step may predict a decrease of more than this share of the loss.
 PROMISE = 0.4
+# A batch whose ‖f′‖² is above HEAVY times its mean moves the weights by at most LEAP of their norm.
+HEAVY, LEAP = 10.0, 0.3
 # REJECTIONS rejected steps in a row are blamed on rounding if the last one raised the loss by
 # EXCESS times its predicted decrease.
 REJECTIONS, EXCESS = 3, 2.0
 # Once rounding has been measured, each step that it hides lowers L by this factor.
 RELIEF = 0.99
+
+
+def against_leaps(state: State, line: Line, squared_norm: Tensor, step_size: Tensor) -> State:
+    """Amend the state before a trial of this step size.
+
+    L rises as α falls. Otherwise the usual batches would soon have longer steps than the rare
+    ones again, and the model would learn too little of those.
+    """
+    heavy = (state.count > 0) & (squared_norm > HEAVY * state.squared_gradient_norm)
+    heavy = heavy & (state.gained >= 0)
+    leap = step_size * backend.if_needed(heavy, line.relative_length, backend.zeros_like(step_size))
+    too_far = heavy & (leap > LEAP) & backend.isfinite(leap)
+    shorter = state.step_size * LEAP / backend.maximum(leap, LEAP)
+    return state._replace(
+        step_size=where(too_far, shorter, state.step_size),
+        curvature=where(too_far, backend.maximum(state.curvature, 1 / shorter), state.curvature),
+    )
 
 
 @backend.traced_if_eager

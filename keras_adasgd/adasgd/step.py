@@ -82,6 +82,10 @@ class Stepper:
             return bounds.clip(rate.under_ceiling(script, rate.multiplier(script) * step_size))
 
         shortening = update.shortening(peaks.in_a_row, squared_norm, state.squared_gradient_norm)
+        if self._safeguarded:
+            state = safeguards.against_leaps(
+                state, line, squared_norm, shortening * scaled(state.step_size)
+            )
         trial, destination = line.trial(shortening * scaled(state.step_size))
         destination.reach_if(tried & trial.succeeded)
         batch.commit_effects()

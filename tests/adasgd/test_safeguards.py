@@ -35,6 +35,22 @@ def test_they_do_under_the_papers_rule_alone():
     assert accuracy_on_digits(2, 0.2, safeguards=False) < 0.5
 
 
+@pytest.mark.filterwarnings("ignore::keras_adasgd.TrainingWarning")
+@pytest.mark.parametrize("safeguards", [True, False])
+def test_rare_large_targets_kill_the_units_only_under_the_papers_rule_alone(safeguards):
+    generator = np.random.default_rng(0)
+    x = generator.normal(size=(40_000, 4)).astype("float32")
+    x[:, 0] = risky = generator.random(len(x)) < 0.1
+    y = (3000 * risky * (generator.random(len(x)) < 0.01)).astype("float32")
+    keras.utils.set_random_seed(0)
+    stack = [keras.Input((4,)), layers.Dense(64, "relu"), layers.Dense(64, "relu"), layers.Dense(1)]
+    model = compiled(keras.Sequential(stack), AdaSGD(safeguards=safeguards))
+    fit(model, x, y, batch_size=32, epochs=3)
+    predictions = to_numpy(model(x))
+    found = (predictions[risky].mean() - predictions[~risky].mean()) / y[risky].mean()
+    assert (0.2 < found < 5) == safeguards  # It swings with each rare batch. Dead units give 0.
+
+
 def coarse(x):
     """Rounded to 10 bits of mantissa, as TF32 rounds the factors of a matrix product."""
     unit = 2 ** (ops.floor(ops.log2(ops.abs(x) + 1e-20)) - 10)
