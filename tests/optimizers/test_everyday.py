@@ -139,8 +139,12 @@ def test_a_sine_network_does_not_turn_into_noise(optimizer, depth):
 
 
 def test_adasoap_remembers_a_rare_class_between_its_batches():
-    job = JOBS["rare class, tiny batches"]
-    assert loss(job, AdaSOAP) < loss(job, keras.optimizers.Adam)
+    """It takes the whole job: on the short one, Adam too does no better than a constant."""
+    ours, adams = (
+        sum(loss(tables.rare_class_tiny_batches, optimizer, seed) for seed in range(3))
+        for optimizer in (AdaSOAP, keras.optimizers.Adam)
+    )
+    assert ours < adams
 
 
 @pytest.mark.skipif(BACKEND != "jax", reason="TensorFlow's loss recovers from saturation")
