@@ -43,7 +43,7 @@ def against_leaps(state: State, line: Line, squared_norm: Tensor, step_size: Ten
     ones again, and the model would learn too little of those.
     """
     heavy = (state.count > 0) & (squared_norm > HEAVY * state.squared_gradient_norm)
-    heavy = heavy & (state.gained >= 0)
+    heavy = heavy & (state.gained >= 0)  # It is -1 for a quadratic or negative loss.
     leap = step_size * backend.if_needed(heavy, line.relative_length, backend.zeros_like(step_size))
     too_far = heavy & (leap > LEAP) & backend.isfinite(leap)
     shorter = state.step_size * LEAP / backend.maximum(leap, LEAP)
