@@ -24,6 +24,7 @@ nav:
       - AdaSGD: how-it-works/adasgd.md
       - how-it-works/code.md
   - Results:
+      - results/whole.md
       - results/recipes.md
       - results/quality.md
       - results/speed.md

@@ -1,6 +1,6 @@
 """Compares optimizers by where their runs end. An interrupted command resumes.
 
-Jobs are chosen as `recipes`, `recipes:development`, `ladder:set_aside` or `quality:sines,gru`.
+Jobs are chosen as `whole`, `recipes:development`, `ladder:set_aside` or `quality:sines,lstm`.
 """
 
 import argparse
@@ -14,10 +14,11 @@ from pathlib import Path
 
 import keras
 
-from benchmarks import race, report, store, suites, sweep
+from benchmarks import clock, report, store, suites, sweep, targets
 from benchmarks.contenders import ADAM
 from benchmarks.data import MissingRequirement
 from benchmarks.job import Contender, Job
+from benchmarks.jobs.whole import sources
 from benchmarks.runner import Runner
 from benchmarks.tuning import TuningFailed
 
@@ -32,13 +33,16 @@ def _parser() -> argparse.ArgumentParser:
     vary.add_argument("--scale", nargs="+", default=[], metavar="NAME", help="halve and double it")
     vary.add_argument("--set", nargs="+", default=[], metavar="NAME=VALUE,...")
     vary.add_argument("--seeds", type=int, choices=range(1, 31), default=3, metavar="N")
+    timing = commands.add_parser("clock", help="time the whole jobs' steps, on a quiet machine")
+    timing.set_defaults(rerun=False, contenders=None)
     for command in (run, vary):
-        command.add_argument("jobs", nargs="+", help=", ".join(suites.SUITES | suites.FOR_SWEEPS))
         command.add_argument("--rerun", action="store_true", help="drop the chosen runs first")
+    for command in (run, vary, timing):
+        command.add_argument("jobs", nargs="+", help=", ".join(suites.SUITES | suites.FOR_SWEEPS))
+        command.add_argument("--data", default=sources.DEFAULT_FOLDER, help="default: %(default)s")
         # The command starts itself with this for each backend that it needs and does not have.
         command.add_argument("--as-worker", action="store_true", help=argparse.SUPPRESS)
     commands.add_parser("report", help="write each suite's tables and pictures, and train nothing")
-    commands.add_parser("race", help="time the ladder's two largest sizes, on a quiet machine")
     for command in commands.choices.values():
         folder = Path("runs/sweeps") if command is vary else store.FOLDER
         command.add_argument("--results", type=Path, default=folder, help="default: %(default)s")
@@ -56,12 +60,7 @@ def main(arguments: Sequence[str]) -> int:
 
         # Handing a step to another thread costs more than most of these steps do.
         jax.config.update("jax_cpu_enable_async_dispatch", False)
-    if options.command == "race":
-        if keras.backend.backend() != "jax":
-            parser.error("The race runs on JAX. Set KERAS_BACKEND=jax.")
-        jax.config.update("jax_enable_compilation_cache", False)  # Compiling is part of the time.
-        print(race.write(options.results))
-        return 0
+    os.environ[sources.FOLDER_VARIABLE] = options.data
     try:
         work = _work(options)
     except ValueError as error:
@@ -101,6 +100,8 @@ def _work(options: argparse.Namespace) -> list[tuple[str, Job, list[Contender]]]
         contenders = [ADAM, *sweep.variations(options.ablate, options.scale, options.set)]
         seeds = range(options.seeds)
         return [(suite, dataclasses.replace(job, seeds=seeds), contenders) for suite, job in jobs]
+    if options.command == "clock" and {suite for suite, _ in jobs} != {"whole"}:
+        raise ValueError("Only the suite `whole` is timed here. Use `python -m benchmarks.cost`.")
     known = list(dict.fromkeys(c.name for _, job in jobs for c in job.contenders))
     if options.rerun and not options.contenders:
         raise ValueError("--rerun would drop the peers' runs too. Name the --contenders to repeat.")
@@ -113,11 +114,16 @@ def _work(options: argparse.Namespace) -> list[tuple[str, Job, list[Contender]]]
 def _complete(
     runner: Runner, job: Job, contenders: list[Contender], options: argparse.Namespace
 ) -> None:
+    if options.command == "clock":
+        clock.measure(runner, job)
+        return
     if options.rerun:
         names = {job.stand_in(contender).name for contender in contenders}
         runner.store.forget(lambda key: key.job == job.name and key.contender in names)
     for contender in contenders:
-        if options.command == "run":
+        if options.command == "run" and job in suites.SUITES["whole"]:
+            targets.shortened(runner, job, contender)
+        elif options.command == "run":
             runner.figure(job, contender)
         elif runner.counts(job):
             runner.at(job, contender, job.seeds)

@@ -30,24 +30,37 @@ def _functional(name: str) -> Make:
     return make
 
 
+def _changed(request: Request) -> keras.Optimizer:
+    return AdaAdam(**request.arguments)
+
+
+def _adamw(request: Request) -> keras.Optimizer:
+    """It keeps a recipe's own settings for AdamW, and its weight decay follows its schedule."""
+    own = request.arguments if request.kind is keras.optimizers.AdamW else {}
+    warm_up = round(scheduled.WARM_UP_SHARE * request.steps)
+    rate = keras.optimizers.schedules.CosineDecay(
+        0.0, request.steps - warm_up, warmup_target=request.rate, warmup_steps=warm_up
+    )
+    return keras.optimizers.AdamW(**{"weight_decay": WEIGHT_DECAY} | own | {"learning_rate": rate})
+
+
 _guess, _sgd_guess = attrgetter("guess"), attrgetter("sgd_guess")
 
 # The script's own optimizer. Outside the recipes that is `Adam()`, except in the two GANs.
 ADAM = Contender("adam", "Adam()", lambda request: request.kind(**request.arguments))
+RECIPE = replace(ADAM, name="recipe", label="The recipe")
 CONTROL = replace(ADAM, name="control", label="Adam(), another seed", first_seed=100)
 
 ADA_ADAM = Contender("adaadam", "AdaAdam()", lambda request: AdaAdam())
 ADA_SOAP = Contender("adasoap", "AdaSOAP()", lambda request: AdaSOAP())
 ADA_SGD = Contender("adasgd", "AdaSGD()", lambda request: AdaSGD())
-SHORT_SOAP = Contender("adasoap_short", "AdaSOAP(), 0.7 of the steps", ADA_SOAP.make, budget=0.7)
-CLASS_CHANGED = Contender(
-    "class_changed", "AdaAdam(…)", lambda request: AdaAdam(**request.arguments), if_bare=ADA_ADAM
-)
+CLASS_CHANGED = Contender("class_changed", "Only the class changed", _changed, if_bare=ADA_ADAM)
 
 TUNED_ADAM = Contender("adam_tuned", "Adam, tuned", _scheduled(scheduled.Adam), _guess, radius=2)
 TUNED_ADAMW = Contender(
     "adamw_tuned", "AdamW, tuned", _scheduled(scheduled.Adam, weight_decay=WEIGHT_DECAY), _guess
 )
+SCHEDULED_ADAMW = replace(TUNED_ADAMW, make=_adamw)
 TUNED_SGD = Contender(
     "sgd_tuned", "SGD, tuned", _scheduled(scheduled.SGD, momentum=0.9), _sgd_guess, radius=2
 )

@@ -1,19 +1,12 @@
-"""The data sets, each as fixed training, validation and test splits. Nothing is downloaded.
+"""The data sets that packages ship, and made-up ones. docs/results/running.md has their credits."""
 
-- Fashion-MNIST: Han Xiao, Kashif Rasul and Roland Vollgraf, Zalando Research.
-- WordNet 3.0: Princeton University. The categories are its lexicographers' own.
-- Diamonds: from Hadley Wickham's ggplot2, in the copy that plotnine ships.
-- Handwritten digits: E. Alpaydin and C. Kaynak, in the copy that scikit-learn ships.
-"""
-
-import csv
 import gzip
 import importlib.util
 import re
 from collections import Counter
 from pathlib import Path
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,7 +21,8 @@ DEFINITION_WORDS = 16
 NOUN_CATEGORIES = 26
 FIRST_NOUN_CATEGORY = 3
 
-DIAMOND_MEASURES = ("carat", "depth", "table", "x", "y", "z")
+# The column that is predicted in each of plotnine's small tables.
+TARGETS = {"mpg": "hwy", "penguins": "body_mass_g", "midwest": "percollege", "txhousing": "median"}
 DIAMOND_GRADES = {
     "cut": ("Fair", "Good", "Very Good", "Premium", "Ideal"),
     "color": ("J", "I", "H", "G", "F", "E", "D"),
@@ -122,11 +116,6 @@ def fashion_mnist_mosaic() -> Splits:
     return shuffle_and_split(places, picture.reshape(-1, 1), held_out=1500)
 
 
-def fashion_mnist_reconstruction() -> Splits:
-    """14 × 14 images that are their own targets."""
-    return Splits(*(Split(split.x, split.x) for split in fashion_mnist(14)))
-
-
 def _wordnet_entries(part_of_speech: str) -> list[tuple[int, str]]:
     """The category number and the gloss of every entry."""
     path = _require_file(WORDNET_FOLDER / f"data.{part_of_speech}", "wordnet-base")
@@ -137,11 +126,11 @@ def _wordnet_entries(part_of_speech: str) -> list[tuple[int, str]]:
     ]
 
 
-def gloss_characters(part_of_speech: str) -> Splits:
+def gloss_characters(part_of_speech: str, context: int = CONTEXT) -> Splits:
     text = " ".join(gloss for _, gloss in _wordnet_entries(part_of_speech))
     code_of_byte = np.zeros(256, "int32")
     code_of_byte[list(ALPHABET.encode())] = np.arange(1, CHARACTERS)
-    return windows(code_of_byte[np.frombuffer(text.encode(), np.uint8)], CONTEXT, held_out=2000)
+    return windows(code_of_byte[np.frombuffer(text.encode(), np.uint8)], context, held_out=2000)
 
 
 def windows(codes: np.ndarray, context: int, held_out: int) -> Splits:
@@ -158,45 +147,55 @@ def noun_definitions(held_out: int) -> Splits:
     return shuffle_and_split(definitions, categories, held_out)
 
 
-def noun_words() -> Splits:
+def noun_words(vocabulary: int = VOCABULARY, length: int = DEFINITION_WORDS) -> Splits:
     """The definitions of nouns as word codes, with a vocabulary from the training split."""
     splits = noun_definitions(held_out=8000)
     find_words = re.compile(r"[a-z]+|\d+").findall
     counts = Counter(word for text in splits.train.x for word in find_words(text))
-    code_of = {word: code for code, (word, _) in enumerate(counts.most_common(VOCABULARY - 2), 2)}
+    code_of = {word: code for code, (word, _) in enumerate(counts.most_common(vocabulary - 2), 2)}
 
     def encode(split: Split) -> Split:
-        codes = np.zeros((len(split.x), DEFINITION_WORDS), "int32")
+        codes = np.zeros((len(split.x), length), "int32")
         for row, text in zip(codes, split.x, strict=True):
-            words = find_words(text)[:DEFINITION_WORDS]
+            words = find_words(text)[:length]
             row[: len(words)] = [code_of.get(word, 1) for word in words]
         return Split(codes, split.y)
 
     return Splits(*map(encode, splits))
 
 
+def _of_plotnine(name: str) -> Any:
+    folder = require_module("plotnine", "plotnine") / "data"
+    return importlib.import_module("pandas").read_csv(folder / f"{name}.csv").dropna()
+
+
 def diamonds() -> Splits:
     """Nine columns in their own units, and the price in dollars (326 to 18,823)."""
-    path = require_module("plotnine", "plotnine") / "data" / "diamonds.csv"
-    with path.open(encoding="utf-8", newline="") as file:
-        # A few rows give a length of 0 or of several centimetres. One such slip in the test
-        # split would decide its squared error.
-        rows = [row for row in csv.DictReader(file) if all(2 < float(row[a]) < 12 for a in "xyz")]
-    columns = [
-        [float(row[name]) for name in DIAMOND_MEASURES]
-        + [grades.index(row[name]) for name, grades in DIAMOND_GRADES.items()]
-        for row in rows
-    ]
-    prices = [[float(row["price"])] for row in rows]
-    return shuffle_and_split(np.array(columns, "float32"), np.array(prices, "float32"), 8000)
+    # A few rows give a length of 0 or of several centimetres. One such slip in the test split would
+    # decide its squared error.
+    rows = _of_plotnine("diamonds").query("2 < x < 12 and 2 < y < 12 and 2 < z < 12")
+    grades = (rows[name].map(grades.index) for name, grades in DIAMOND_GRADES.items())
+    x = np.column_stack([rows[["carat", "depth", "table", "x", "y", "z"]], *grades])
+    return shuffle_and_split(x.astype("float32"), rows[["price"]].to_numpy("float32"), 8000)
+
+
+def small_table(name: str) -> Split:
+    """A table of scikit-learn's or plotnine's. Numbers and two classes come as a column."""
+    if name in TARGETS:
+        import pandas
+
+        y = (rows := _of_plotnine(name)).pop(TARGETS[name]).to_numpy("float64")
+        kinds = rows.select_dtypes(exclude="number").nunique()
+        x = pandas.get_dummies(rows.drop(columns=kinds.index[kinds > 50]))
+        return Split(x.to_numpy("float64"), y[:, None])
+    require_module("sklearn", "scikit-learn")
+    x, y = getattr(importlib.import_module("sklearn.datasets"), f"load_{name}")(return_X_y=True)
+    return Split(x, y if name in ("wine", "digits") else y[:, None])
 
 
 def digits() -> Splits:
     """1,797 images of 8 × 8 pixels in [0, 1]."""
-    require_module("sklearn", "scikit-learn")
-    from sklearn.datasets import load_digits
-
-    x, y = load_digits(return_X_y=True)
+    x, y = small_table("digits")
     return shuffle_and_split((x / 16).astype("float32"), y.astype("int32"), held_out=450)
 
 

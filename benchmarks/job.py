@@ -12,11 +12,13 @@ from keras_adasgd import TrainingWarning
 
 
 class Run(NamedTuple):
-    """The end of a run. Lower figures are better, and those of a diverged run are infinite.
+    """The figures of the weights that a script ends with. They are infinite if it diverged.
 
     Attributes:
-        score: The figure that is reported.
-        validation: The loss by which a peer's rate is chosen, if the job has tuned peers.
+        score: The figure by which the job is judged. Lower is better.
+        validation: The figure by which a peer's rate is chosen, if the job has tuned peers.
+        beside: The job's metric if its score is a loss, and its loss if that is a metric.
+        steps: The steps that it took, if the job records them.
         peak_rate: The highest step size of our optimizers, if the job records it.
         warnings: The first sentence of each `TrainingWarning`.
         seconds: How long the run took, for planning. It is no measurement.
@@ -24,6 +26,8 @@ class Run(NamedTuple):
 
     score: float
     validation: float | None = None
+    beside: float | None = None
+    steps: int | None = None
     peak_rate: float | None = None
     warnings: tuple[str, ...] = ()
     seconds: float | None = None
@@ -52,7 +56,7 @@ class Contender:
         name: Its name on the command line, and that of its files of results.
         guess: Gives the middle of a job's first grid of rates. None if it is not tuned.
         radius: The rates of that grid on each side of its middle. The grid extends itself.
-        budget: The share of a job's steps that it is given.
+        epochs: The length of its run on a whole job, if that is not the recipe's.
         first_seed: Is added to each seed.
         if_bare: The contender whose runs it would repeat on a script that passes no argument.
         compiled_as: A name that it shares with contenders that differ only in their variables.
@@ -63,7 +67,7 @@ class Contender:
     make: Callable[[Request], keras.Optimizer]
     guess: "Callable[[Job], float] | None" = None
     radius: int = 1
-    budget: float = 1.0
+    epochs: int | None = None
     first_seed: int = 0
     if_bare: "Contender | None" = None
     compiled_as: str | None = None
@@ -93,12 +97,15 @@ class Trial:
         """Stands for `model.compile`.
 
         On JAX a step is a pure function of the variables. All seeds and rates can therefore use the
-        first run's step, and save its tracing, which often takes longer than the training.
+        first run's step, and save its tracing, which often takes longer than the training. Only a
+        schedule is a constant of the step.
         """
         model.compile(*args, **kwargs)
         self._stage += 1
         if keras.backend.backend() == "jax":
-            key = self.contender.compiled_as or self.contender.name, self._stage
+            rate = model.optimizer.get_config().get("learning_rate")
+            schedule = str(rate) if isinstance(rate, dict) else ""
+            key = (self.contender.compiled_as or self.contender.name) + schedule, self._stage
             first = self.compiled.setdefault(key, model)
             model.train_function = first.train_function
             model.test_function = first.test_function

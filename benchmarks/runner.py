@@ -30,12 +30,12 @@ class Figure(NamedTuple):
         scores = [run.score for run in self.runs]
         return statistics.stdev(scores) if len(scores) > 1 and math.isfinite(self.mean) else 0.0
 
-    @property
-    def peak_rate(self) -> float | None:
-        peaks = [run.peak_rate for run in self.runs if run.peak_rate]
-        return statistics.fmean(peaks) if peaks else None
+    def mean_of(self, name: str) -> float:
+        """The mean of another field over the runs that have it, or NaN."""
+        values = [value for run in self.runs if (value := getattr(run, name)) is not None]
+        return statistics.fmean(values) if values else math.nan
 
-    def beside(self, other: "Figure") -> str:
+    def verdict(self, other: "Figure") -> str:
         """Two figures are level if their means are within the pooled spread of the seeds."""
         spread = math.hypot(self.spread, other.spread) / math.sqrt(2)
         if self.mean > other.mean + spread:
@@ -53,14 +53,17 @@ class Runner:
 
     def run(self, job: Job, contender: Contender, seed: int, rate: float | None = None) -> Run:
         contender = job.stand_in(contender)
-        key = Key(contender.name, job.name, seed, rate)
+        key = Key(contender.name, job.name, seed, rate, epochs := contender.epochs)
         if self._trains and key not in self.store.runs:
             if job is not self._job:
                 self._job, self._compiled = job, {}
             run = job.run(Trial(contender, rate, contender.first_seed + seed, self._compiled))
             self.store.add(key, run if math.isfinite(run.score) else run._replace(score=math.inf))
-            where = f"{contender.label}, {f'rate {rate:g}, ' if rate else ''}seed {seed}"
-            print(f"    {where}: {run.score:.4g} ({run.seconds:.0f} s)", flush=True)
+            where = f", rate {rate:g}" if rate else ""
+            where += f", {epochs} epochs, seed {seed}" if epochs else f", seed {seed}"
+            print(
+                f"    {contender.label}{where}: {run.score:.4g} ({run.seconds:.0f} s)", flush=True
+            )
         return self.store.runs[key]
 
     def figure(self, job: Job, contender: Contender) -> Figure | None:
@@ -75,14 +78,15 @@ class Runner:
                 raise
             return None
 
+    def pair(self, job: Job, contender: Contender) -> tuple[Figure, Figure] | None:
+        """The contender's figure, and that of the job's first contender on the same seeds."""
+        own, unit = self.figure(job, contender), self.figure(job, job.contenders[0])
+        if own and job.constant_loss:
+            unit = self.at(job, job.contenders[0], job.seeds[: len(own.runs)])
+        return (own, unit) if own and unit else None
+
     def ratio(self, job: Job, contender: Contender) -> float | None:
-        """The mean score over that of the job's first contender, on the same seeds."""
-        if not (own := self.figure(job, contender)):
-            return None
-        if job.constant_loss:
-            return own.mean / self.at(job, job.contenders[0], job.seeds[: len(own.runs)]).mean
-        unit = self.figure(job, job.contenders[0])
-        return own.mean / unit.mean if unit else None
+        return pair[0].mean / pair[1].mean if (pair := self.pair(job, contender)) else None
 
     def counts(self, job: Job) -> bool:
         """A random job is left out if its script does not beat a constant answer."""

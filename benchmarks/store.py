@@ -12,12 +12,13 @@ FOLDER = Path(__file__).parent / "results"
 
 
 class Key(NamedTuple):
-    """Identifies a run. `rate` is None for a contender that is not tuned."""
+    """Identifies a run. `rate` is None if it is not tuned, and `epochs` at its full length."""
 
     contender: str
     job: str
     seed: int
     rate: float | None = None
+    epochs: int | None = None
 
 
 class Store:
@@ -53,7 +54,7 @@ class Store:
 
 def _line(key: Key, run: Run) -> str:
     """JSON has no infinity, so null stands for it. A field without a value is left out."""
-    fields = {"job": key.job, "seed": key.seed, "rate": key.rate, **run._asdict()}
+    fields = key._asdict() | run._asdict() | {"contender": None}
     given = {name: value for name, value in fields.items() if value not in (None, ())}
     lost = [name for name, v in given.items() if isinstance(v, float) and not math.isfinite(v)]
     return json.dumps(given | dict.fromkeys(lost)) + "\n"
@@ -61,5 +62,5 @@ def _line(key: Key, run: Run) -> str:
 
 def _parsed(contender: str, line: str) -> tuple[Key, Run]:
     fields: dict[str, Any] = {k: math.inf if v is None else v for k, v in json.loads(line).items()}
-    key = Key(contender, fields.pop("job"), fields.pop("seed"), fields.pop("rate", None))
+    key = Key(contender, **{name: fields.pop(name) for name in Key._fields if name in fields})
     return key, Run(warnings=tuple(fields.pop("warnings", ())), **fields)

@@ -3,15 +3,15 @@
 from collections.abc import Iterable
 
 from benchmarks.job import Job
-from benchmarks.jobs import averages, everyday, ladder, pretrained, quality, recipes
+from benchmarks.jobs import everyday, ladder, pretrained, quality, recipes, whole
 
 SUITES = {
+    "whole": whole.JOBS,
     "recipes": recipes.JOBS,
     "ladder": ladder.JOBS,
     "pretrained": pretrained.JOBS,
     "quality": quality.JOBS,
     "everyday": everyday.NAMED + everyday.FRESH,
-    "averages": averages.JOBS,
 }
 # The random jobs on which constants may be chosen. No table reports them.
 FOR_SWEEPS = {"random": everyday.DEVELOPMENT}

@@ -1,13 +1,6 @@
-"""A run of `fit` as a user sees it, from the call to the last step.
+"""A run of `fit` as a user sees it, from the call to the last step."""
 
-Each optimizer has a new process, in which nothing has been traced or compiled yet. The two take
-turns, so that a change in the machine's speed meets both.
-"""
-
-import multiprocessing
-import time
-from collections.abc import Callable
-from multiprocessing.connection import Connection
+from functools import partial
 from typing import Any, NamedTuple
 
 import keras
@@ -15,6 +8,7 @@ import numpy as np
 
 from benchmarks.cost import workloads
 from benchmarks.cost.compiled import BACKEND, MODES
+from benchmarks.cost.turns import Clock, Pause, in_turns
 from keras_adasgd import AdaAdam
 
 EPOCHS, STEPS_PER_TURN = 4, 20
@@ -27,48 +21,29 @@ class Seconds(NamedTuple):
 
 
 def side_by_side(model: str, mode: str, steps_per_epoch: int) -> dict[str, Seconds]:
-    context, running = multiprocessing.get_context("spawn"), {}
-    results: dict[str, Seconds] = {}
-    for name in OPTIMIZERS:
-        running[name], theirs = context.Pipe()
-        arguments = theirs, name, model, mode, steps_per_epoch
-        context.Process(target=_serve, args=arguments, daemon=True).start()
-        theirs.close()  # Or a process that fails would be waited for for ever.
-    for connection in running.values():
-        connection.recv()
-    while len(results) < len(running):
-        for name, connection in running.items():
-            connection.send(None)
-            if (seconds := connection.recv()) is not None:
-                results[name] = seconds
-    return results
-
-
-def _serve(connection: Connection, name: str, model: str, mode: str, steps_per_epoch: int) -> None:
-    def wait_for_turn() -> None:
-        connection.send(None)
-        connection.recv()
-
-    connection.send(fit(name, workloads.ALL[model], mode, steps_per_epoch, wait_for_turn))
+    run = workloads.ALL[model], mode, steps_per_epoch
+    return in_turns({name: partial(fit, name, *run) for name in OPTIMIZERS})
 
 
 def fit(
-    name: str,
-    workload: workloads.Workload,
-    mode: str,
-    steps_per_epoch: int,
-    pause: Callable[[], None],
+    name: str, workload: workloads.Workload, mode: str, steps_per_epoch: int, pause: Pause
 ) -> Seconds:
-    """The clock stands still in `pause`, which is called before the run and between its turns."""
     keras.utils.set_random_seed(0)
     model = workload.build()
     batches = [workload.batch(model, seed) for seed in range(steps_per_epoch)]
     x, y = map(np.concatenate, zip(*batches, strict=True))
     loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
     model.compile(OPTIMIZERS[name](), loss, metrics=["accuracy"], jit_compile=MODES[mode])
-    data, clock = _data(x, y, workload.batch_size), _Clock(pause)
-    model.fit(**data, epochs=EPOCHS, verbose=0, callbacks=[clock])
-    return Seconds(clock.turns[0], sum(clock.turns[1:]) + time.perf_counter() - clock.since)
+    data, clock = _data(x, y, workload.batch_size), Clock(pause)
+
+    def after(batch: int, logs: Any) -> None:
+        if batch % STEPS_PER_TURN == 0:
+            float(logs["loss"])  # Waits for the device.
+            clock.end_turn()
+
+    turns = keras.callbacks.LambdaCallback(on_train_batch_end=after, on_train_end=clock.end_turn)
+    model.fit(**data, epochs=EPOCHS, verbose=0, callbacks=[turns])
+    return Seconds(clock.turns[0], sum(clock.turns[1:]))
 
 
 def _data(x: np.ndarray, y: np.ndarray, batch_size: int) -> dict[str, Any]:
@@ -82,21 +57,3 @@ def _data(x: np.ndarray, y: np.ndarray, batch_size: int) -> dict[str, Any]:
     options.autotune.enabled = False
     batches = tf.data.Dataset.from_tensor_slices((x, y)).batch(batch_size).with_options(options)
     return {"x": batches, "shuffle": False}
-
-
-class _Clock(keras.callbacks.Callback):
-    def __init__(self, pause: Callable[[], None]) -> None:
-        super().__init__()
-        self._pause = pause
-        self.turns: list[float] = []
-        self._next_turn()
-
-    def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
-        if batch % STEPS_PER_TURN == 0:
-            float(logs["loss"])  # Waits for the device.
-            self.turns.append(time.perf_counter() - self.since)
-            self._next_turn()
-
-    def _next_turn(self) -> None:
-        self._pause()
-        self.since = time.perf_counter()

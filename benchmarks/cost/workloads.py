@@ -99,7 +99,7 @@ LARGE = {
 LADDER = {
     f"gpt_{size.blocks}x{size.width}": Workload(
         partial(transformer.language_model, *size, size.heads, transformer.NORMAL),
-        ladder.BATCHES["small"][0],
+        ladder.BATCH_SIZE,
         data.CHARACTERS,
         next_token=True,
     )

@@ -1,4 +1,4 @@
-"""An ordinary script of `compile` and `fit`, which is judged at its best epoch."""
+"""An ordinary script of `compile` and `fit`, which is judged by the weights that it ends with."""
 
 import itertools
 import math
@@ -11,95 +11,110 @@ import numpy as np
 
 from benchmarks.data import Split
 from benchmarks.job import Run, Trial
+from benchmarks.jobs import metrics
 
-# A run is validated about this many times.
-CHECKS = 10
+EVALUATION_BATCH = 1000
 
 
 class Script(Protocol):
-    def run(self, trial: Trial) -> float:
-        """Train, and return the lowest validation loss."""
+    def run(self, trial: Trial) -> Run: ...
 
 
 def scripted(write: Callable[[], Script]) -> Callable[[Trial], Run]:
     """Turn a function that writes a script into a job's `train`."""
-    return lambda trial: Run(write().run(trial))
+    return lambda trial: write().run(trial)
 
 
 @dataclass
 class Fit:
     """`compile` and `fit`, or a loop over `train_on_batch`.
 
-    It is judged after each epoch by the loss on the validation data, with the class weights and
-    without the penalties: a user gains nothing from a lower penalty.
+    The test loss has the class weights, but no penalties: a user gains nothing from a lower one.
 
     Attributes:
         steps_per_epoch: Cuts the passes over the data into shorter epochs.
-        patience: The patience of `EarlyStopping`, if the script has it.
+        validation: `fit` validates on it. Without it, a peer's rate is chosen on the test data.
+        more_epochs: Those of a second `fit`.
         by_batch: Call `train_on_batch`, so that the optimizer does not learn the run's length.
+        optimizer: Gives the script's optimizer for a run of some steps, through the trial.
+        metric: The default is the error of a classifier, or else the unexplained variance.
+        by_metric: The metric is the score, and the loss stands beside it.
     """
 
     model: keras.Model
     loss: Any
     train: Split
-    validation: Split
+    test: Split
     epochs: int
     batch_size: int = 32
     steps_per_epoch: int | None = None
     class_weight: dict[int, float] | None = None
-    patience: int | None = None
+    validation: Split | None = None
+    callbacks: list[keras.callbacks.Callback] = field(default_factory=list)
+    compiled_metrics: list[Any] = field(default_factory=list)
+    more_epochs: int = 0
     by_batch: bool = False
     shuffle: bool = True
-    metrics: list[str] = field(default_factory=list)
+    optimizer: Callable[[Trial, int], keras.Optimizer] = lambda t, steps: t.optimizer(steps=steps)
+    metric: metrics.Metric | None = None
+    by_metric: bool = False
 
     @property
     def steps(self) -> int:
-        return self.epochs * (
-            self.steps_per_epoch or math.ceil(len(self.train.y) / self.batch_size)
-        )
+        per_pass = math.ceil(len(self.train.y) / self.batch_size)
+        return self.epochs * (self.steps_per_epoch or per_pass)
 
-    def run(self, trial: Trial) -> float:
+    def run(self, trial: Trial) -> Run:
+        self.fit(trial)
+        return self.result()
+
+    def fit(self, trial: Trial) -> None:
         # Running an epoch in one call changes no step, and saves most of TensorFlow's time.
         batches_together = keras.backend.backend() == "tensorflow" and not self.by_batch
         together = self.steps // self.epochs if batches_together else 1
-        options = {"metrics": self.metrics, "steps_per_execution": together}
-        trial.compile(self.model, trial.optimizer(steps=self.steps), self.loss, **options)
-        if self.by_batch:
-            return lowest(self._epochs_by_batch())
-        losses: list[float] = []
-
-        def validate(epoch: int, logs: dict[str, float]) -> None:
-            logs["val_loss"] = self.judge(judge.model.predict_on_batch(self.validation.x))
-            losses.append(logs["val_loss"])
-
-        judge = keras.callbacks.LambdaCallback(on_epoch_end=validate)
-        callbacks = [judge]
-        if self.patience is not None:
-            callbacks.append(keras.callbacks.EarlyStopping(patience=self.patience, mode="min"))
+        options = {"metrics": self.compiled_metrics, "steps_per_execution": together}
+        trial.compile(self.model, self.optimizer(trial, self.steps), self.loss, **options)
         x, y = self.train
+        if self.by_batch:
+            for rows in self.batches():
+                self.model.train_on_batch(x[rows], y[rows], self.weights_of(y[rows]))
+            return
         if self.steps_per_epoch is not None:
             rows = np.concatenate(list(self.batches()))
             x, y = x[rows], y[rows]
-        self.model.fit(
-            x,
-            y,
-            batch_size=self.batch_size,
-            epochs=self.epochs,
-            steps_per_epoch=self.steps_per_epoch,
-            shuffle=self.shuffle and self.steps_per_epoch is None,
-            class_weight=self.class_weight,
-            callbacks=callbacks,
-            verbose=0,
-        )
-        return lowest(losses)
+        validation = self.validation and (*self.validation, self.weights_of(self.validation.y))
+        for epochs in filter(None, (self.epochs, self.more_epochs)):
+            self.model.fit(
+                *(x, y, self.batch_size, epochs),
+                steps_per_epoch=self.steps_per_epoch,
+                shuffle=self.shuffle and self.steps_per_epoch is None,
+                class_weight=self.class_weight,
+                validation_data=validation,
+                validation_batch_size=EVALUATION_BATCH,
+                callbacks=self.callbacks,
+                verbose=0,
+            )
 
-    def mean_loss(self) -> keras.Loss:
+    def result(self) -> Run:
+        score, beside = self._figures(self.test)
+        validation = self._figures(self.validation)[0] if self.validation else score
+        if not math.isfinite(score + beside + validation):
+            return Run(math.inf, math.inf)
+        return Run(score, validation, beside, steps=int(self.model.optimizer.iterations))
+
+    def _figures(self, split: Split) -> tuple[float, float]:
+        predictions = self.model.predict(split.x, EVALUATION_BATCH, verbose=0)
+        metric = self.metric or metrics.usual(self.loss, split.y)
+        loss = self.loss_of(split.y, predictions)
+        figure = metric(split.y, predictions, self.weights_of(split.y))
+        return (figure, loss) if self.by_metric else (loss, figure)
+
+    def loss_of(self, y: np.ndarray, predictions: Any) -> float:
         loss = keras.losses.get(self.loss)
-        return loss if isinstance(loss, keras.Loss) else _Mean(loss)
-
-    def judge(self, predictions: Any) -> float:
-        y = self.validation.y
-        return float(self.mean_loss()(y, predictions, sample_weight=self.weights_of(y)))
+        if isinstance(loss, keras.Loss):
+            return float(loss(y, predictions, self.weights_of(y)))
+        each, weights = keras.ops.convert_to_numpy(loss(y, predictions)), self.weights_of(y)
+        return float(np.mean(each if weights is None else each * weights))
 
     def weights_of(self, labels: np.ndarray) -> np.ndarray | None:
         if self.class_weight is None:
@@ -116,26 +131,13 @@ class Fit:
         every = (rows for order in passes for rows in order.reshape(-1, self.batch_size))
         return itertools.islice(every, self.steps)
 
-    def _epochs_by_batch(self) -> Iterable[float]:
-        for step, rows in enumerate(self.batches(), 1):
-            x, y = self.train.x[rows], self.train.y[rows]
-            self.model.train_on_batch(x, y, self.weights_of(y))
-            if step % (self.steps // self.epochs) == 0:
-                yield self.judge(self.model.predict_on_batch(self.validation.x))
 
-
-class _Mean(keras.Loss):
-    def __init__(self, function: Callable[[Any, Any], Any]) -> None:
-        super().__init__(name="mean")
-        self._function = function
-
-    def call(self, y_true: Any, y_pred: Any) -> Any:
-        return self._function(y_true, y_pred)
-
-
-def lowest(losses: Iterable[float]) -> float:
-    """Infinite if no loss is a number."""
-    return min((loss for loss in losses if not math.isnan(loss)), default=math.inf)
+def stopped(script: Fit, patience: int, restores: bool = False, monitor: str = "val_loss") -> Fit:
+    """Add `EarlyStopping`. Like many a script, one without validation data watches its test."""
+    script.validation = script.validation or script.test
+    options = {"patience": patience, "restore_best_weights": restores}
+    script.callbacks.append(keras.callbacks.EarlyStopping(monitor, **options))
+    return script
 
 
 def balanced(labels: np.ndarray) -> dict[int, float]:

@@ -9,10 +9,7 @@ from benchmarks.job import Job
 from benchmarks.jobs import transformer
 from benchmarks.jobs.task import Task
 
-INITIALIZERS = {"glorot": transformer.GLOROT, "normal": transformer.NORMAL}
-# The sequences in a batch, and the steps of a run.
-BATCHES = {"small": (8, 600), "large": (64, 300)}
-HELD_OUT = 1000
+BATCH_SIZE, STEPS, HELD_OUT = 8, 600, 1000
 
 
 class Size(NamedTuple):
@@ -29,16 +26,10 @@ class Size(NamedTuple):
         return max(2, self.width // 32) if self.width % 32 == 0 else self.width // 16
 
 
-class Rung(NamedTuple):
-    size: Size
-    batch: str
-    initializer: str
-
-
 DEVELOPMENT = Size(2, 32), Size(8, 32)
-# AdaSOAP, SOAP, Muon and Prodigy run on these, with the small batch.
+# AdaSOAP, SOAP, Muon and Prodigy run on these.
 MIDDLE = Size(8, 32), Size(4, 96)
-# Each has a guess of AdamW's best rate. Only the first three are affordable with the large batch.
+# Each has a guess of AdamW's best rate.
 SIZES = {
     Size(2, 32): 1e-2,
     Size(8, 32): 1e-2,
@@ -54,28 +45,18 @@ def _glosses() -> data.Splits:
     return data.Splits(train, *(split.first(HELD_OUT) for split in others))
 
 
-def _job(rung: Rung) -> Job:
-    (blocks, width), (batch_size, steps) = rung.size, BATCHES[rung.batch]
-    build = partial(
-        transformer.language_model, blocks, width, rung.size.heads, INITIALIZERS[rung.initializer]
-    )
-    is_middle = rung.size in MIDDLE and rung.batch == "small"
-    others = (c.ADA_SOAP, c.TUNED_SOAP, c.TUNED_MUON, c.PRODIGY) if is_middle else ()
+def _job(size: Size) -> Job:
+    build = partial(transformer.language_model, *size, size.heads, transformer.NORMAL)
+    others = (c.ADA_SOAP, c.TUNED_SOAP, c.TUNED_MUON, c.PRODIGY) if size in MIDDLE else ()
     return Job(
-        f"{blocks}x{width}_{rung.batch}_{rung.initializer}",
-        f"{steps} steps of {batch_size}",
-        Task(_glosses, build, batch_size, steps),
+        f"{size.blocks}x{size.width}",
+        f"{STEPS} steps of {BATCH_SIZE}",
+        Task(_glosses, build, BATCH_SIZE, STEPS),
         (c.TUNED_ADAMW, c.ADA_ADAM, *others),
-        set_aside=rung.size not in DEVELOPMENT,
-        guess=SIZES[rung.size],
-        # With the large batch, the first seed's best rate can be unstable on the others.
-        tunes_on_all_seeds=rung.batch == "large",
+        set_aside=size not in DEVELOPMENT,
+        guess=SIZES[size],
+        tunes_on_all_seeds=False,
     )
 
 
-RUNGS = {
-    rung: _job(rung)
-    for batch, sizes in (("small", SIZES), ("large", list(SIZES)[:3]))
-    for rung in (Rung(size, batch, initializer) for size in sizes for initializer in INITIALIZERS)
-}
-JOBS = list(RUNGS.values())
+JOBS = list(map(_job, SIZES))

@@ -24,18 +24,6 @@ def mlp(
     return keras.Sequential([*stack, layers.Dense(outputs)])
 
 
-def autoencoder() -> keras.Model:
-    return keras.Sequential(
-        [
-            keras.Input((196,)),
-            layers.Dense(64, "relu"),
-            layers.Dense(16),
-            layers.Dense(64, "relu"),
-            layers.Dense(196, "sigmoid"),
-        ]
-    )
-
-
 def sine_network(width: int = 64, depth: int = 3, frequency: float = 30.0) -> keras.Model:
     """SIREN (Sitzmann et al., 2020), whose factor inside each sine makes every weight sensitive."""
     points = keras.Input((2,))
@@ -80,39 +68,10 @@ def bag_of_words() -> keras.Model:
     )
 
 
-def cnn() -> keras.Model:
-    stack = [keras.Input((784,)), layers.Reshape((28, 28, 1))]
-    for filters in (8, 16):
-        stack += [
-            layers.Conv2D(filters, 3, strides=2, padding="same", use_bias=False),
-            # At the default of 0.99 a short run would be judged by stale statistics.
-            layers.BatchNormalization(momentum=0.9),
-            layers.ReLU(),
-        ]
-    return keras.Sequential([*stack, layers.Flatten(), layers.Dense(10)])
-
-
-def gru() -> keras.Model:
-    return keras.Sequential(
-        [
-            keras.Input((data.CONTEXT,), dtype="int32"),
-            layers.Embedding(data.CHARACTERS, 16),
-            layers.GRU(64, return_sequences=True),
-            layers.Dense(data.CHARACTERS),
-        ]
-    )
-
-
 def lstm_on_rows() -> keras.Model:
     """Reads an image of 14 × 14 row by row."""
     rows = layers.Reshape((14, 14))
     return keras.Sequential([keras.Input((196,)), rows, layers.LSTM(32), layers.Dense(10)])
-
-
-def plain_cnn() -> keras.Model:
-    stack = [keras.Input((196,)), layers.Reshape((14, 14, 1))]
-    stack += [layers.Conv2D(filters, 3, strides=2, activation="relu") for filters in (16, 32)]
-    return keras.Sequential([*stack, layers.Flatten(), layers.Dense(32, "relu"), layers.Dense(10)])
 
 
 def residual_mlp(width: int = 48, blocks: int = 4) -> keras.Model:

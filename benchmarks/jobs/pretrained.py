@@ -16,9 +16,8 @@ import numpy as np
 from benchmarks import data
 from benchmarks.contenders import ADA_ADAM, ADA_SOAP, TUNED_ADAMW
 from benchmarks.job import Job, Run, Trial
-from benchmarks.jobs import minilm
-from benchmarks.jobs.everyday.images import RESNET, colored
 
+RESNET = "hf://timm/resnet18.a1_in1k"
 DISTILBERT = "hf://distilbert/distilbert-base-uncased"
 DISTILGPT2 = "hf://distilbert/distilgpt2"
 TOKENS = 16
@@ -55,11 +54,12 @@ class FineTuning:
             self.head_first.fit(setting, head_trial, generator)
             setting.model.backbone.trainable = True
         self.fit(setting, trial, generator)
-        losses = [
-            setting.model.evaluate(**split, batch_size=32, verbose=0, return_dict=True)["loss"]
+        test, validation = (
+            setting.model.evaluate(**split, batch_size=32, verbose=0)
             for split in (setting.test, setting.validation)
-        ]
-        return Run(*losses) if math.isfinite(sum(losses)) else Run(math.inf, math.inf)
+        )
+        run = Run(test[0], validation[0], 100 * (1 - test[1]))  # KerasHub adds the accuracy.
+        return run if math.isfinite(test[0] + validation[0]) else Run(math.inf, math.inf)
 
     def fit(self, setting: Setting, trial: Trial, generator: np.random.Generator) -> None:
         rows = generator.permutation(len(setting.train["y"]))[: self.steps * self.batch_size]
@@ -94,6 +94,12 @@ def _language_model(lora_rank: int | None = None) -> Setting:
     return _on_definitions(model, 128, labelled=False)
 
 
+def colored(split: data.Split, rows: int) -> data.Split:
+    """The first images of Fashion-MNIST at 32 × 32, as a network trained on ImageNet takes them."""
+    gray = np.pad(split.x[:rows].reshape(-1, 28, 28, 1), ((0, 0), (2, 2), (2, 2), (0, 0)))
+    return data.Split(np.repeat((gray - 0.45) / 0.225, 3, axis=3), split.y[:rows])
+
+
 def _frozen_resnet() -> Setting:
     model = data.require_keras_hub().models.ImageClassifier.from_preset(RESNET, num_classes=10)
     model.preprocessor, model.backbone.trainable = None, False
@@ -109,11 +115,9 @@ def _job(name: str, what: str, script: FineTuning, guess: float, **options: Any)
 
 _HEAD = FineTuning(_frozen_resnet, 32, 60)
 _RESNET = FineTuning(_frozen_resnet, 32, 100, head_first=_HEAD)
-_MINILM = FineTuning(partial(_classifier, minilm.PRESET), 8, 150)
 _DISTILBERT = FineTuning(partial(_classifier, DISTILBERT), 8, 100)
 _LORA, _GPT2 = (FineTuning(partial(_language_model, rank), 4, 60) for rank in (4, None))
 JOBS = [
-    _job("minilm", "MiniLM-L6, classifier", _MINILM, 3e-4),
     _job(
         "resnet18_head",
         "Only for AdamW's rate in the first stage",

@@ -9,12 +9,12 @@ import keras
 from benchmarks import contenders as c
 from benchmarks import data
 from benchmarks.job import Job
-from benchmarks.jobs import minilm, models, transformer
+from benchmarks.jobs import models, transformer
 from benchmarks.jobs.task import Task
 
 CONTENDERS = (
     *(c.TUNED_ADAM, c.ADA_ADAM, c.ADA_SGD, c.ADAM, c.PRODIGY, c.SCHEDULE_FREE, c.TUNED_SGD),
-    *(c.ADA_SOAP, c.SHORT_SOAP, c.TUNED_SOAP, c.TUNED_MUON),
+    *(c.ADA_SOAP, c.TUNED_SOAP, c.TUNED_MUON),
 )
 FASHION, SMALL_FASHION = data.fashion_mnist, partial(data.fashion_mnist, 14)
 # The task, the guesses of the best rates of Adam and SGD, and the description.
@@ -29,7 +29,6 @@ def _glosses(part_of_speech: str) -> Callable[[], data.Splits]:
     return partial(data.gloss_characters, part_of_speech)
 
 
-_PRE_NORM = partial(transformer.language_model, 2, 32, 2, expansion=2, activation="relu")
 _POST_NORM = partial(transformer.language_model, 4, 48, 4, post_norm=True)
 # fmt: off
 _DEVELOPMENT: Rows = {
@@ -39,10 +38,6 @@ _DEVELOPMENT: Rows = {
         "MLP 64-32, Fashion-MNIST at 14 × 14"),
     "mlp_large_batch": (Task(SMALL_FASHION, _mlp(196, 128, 64, 10), 1000, 500), 1e-2, 0.1,
         "MLP 128-64, Fashion-MNIST at 14 × 14"),
-    "autoencoder": (Task(data.fashion_mnist_reconstruction, models.autoencoder, 128, 1000), 1e-2,
-        10.0, "Autoencoder 64-16-64, Fashion-MNIST at 14 × 14"),
-    "transformer": (Task(_glosses("noun"), _PRE_NORM, 16, 1000), 1e-2, 0.1,
-        "Character transformer, glosses of WordNet's nouns"),
     "embeddings": (Task(data.noun_words, models.bag_of_words, 64, 3000), 1e-2, 1.0,
         "Bag of word embeddings, categories of WordNet's nouns"),
     "tabular": (Task(data.diamonds, _mlp(9, 64, 64, 1), 64, 5000), 3e-2, 1e-7,
@@ -61,13 +56,8 @@ _DEVELOPMENT: Rows = {
         "GELU MLP 48-48, Friedman's function without noise, in mini-batches"),
 }
 _SET_ASIDE: Rows = {
-    "cnn": (Task(FASHION, models.cnn, 64, 800), 1e-2, 0.1, "CNN with BatchNorm, Fashion-MNIST"),
-    "gru": (Task(_glosses("verb"), models.gru, 32, 800), 3e-2, 1.0,
-        "Character GRU, glosses of WordNet's verbs"),
     "digits_dropout": (Task(data.digits, _mlp(64, 128, 64, 10, dropout=0.3), 8, 3000), 3e-3, 3e-2,
         "MLP 128-64 with dropout, handwritten digits"),
-    "fine_tuning": (Task(minilm.load_data, minilm.build_model, 8, 200), 1e-3, 3e-2,
-        "Two layers of pretrained MiniLM, categories of WordNet's nouns"),
     "wide": (Task(SMALL_FASHION, _mlp(196, *[320] * 5, 10), 8, 800), 1e-3, 1e-2,
         "MLP of 5 layers of 320, Fashion-MNIST at 14 × 14"),
     "deep_tanh": (Task(SMALL_FASHION, _mlp(196, *[96] * 12, 10, activation="tanh"), 16, 1500),
@@ -76,8 +66,6 @@ _SET_ASIDE: Rows = {
         "Physics-informed tanh MLP 32-32, Poisson's equation on a square"),
     "lstm": (Task(SMALL_FASHION, models.lstm_on_rows, 32, 1000), 1e-2, 0.1,
         "LSTM over the rows of Fashion-MNIST at 14 × 14"),
-    "plain_cnn": (Task(SMALL_FASHION, models.plain_cnn, 32, 1000), 1e-2, 0.1,
-        "CNN without normalization, Fashion-MNIST at 14 × 14"),
     "residual": (Task(SMALL_FASHION, models.residual_mlp, 32, 1000), 3e-3, 3e-2,
         "Residual MLP of 4 blocks with LayerNorm, Fashion-MNIST at 14 × 14"),
 }

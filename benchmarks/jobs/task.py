@@ -10,11 +10,10 @@ import numpy as np
 
 from benchmarks.data import Split, Splits
 from benchmarks.job import Run, Trial
-from benchmarks.peers.scheduled import ScheduleFree
+from benchmarks.jobs import metrics
 from keras_adasgd import Monitor
 
 EVALUATION_BATCH = 500
-BATCH_NORM_REFRESH_BATCHES = 100
 
 
 @dataclass(frozen=True)
@@ -33,10 +32,10 @@ class Task:
     def __call__(self, trial: Trial) -> Run:
         train, validation, test = _loaded(self.load_data)
         keras.utils.set_random_seed(trial.seed)  # Loading may have drawn from it.
-        model, steps = self.build_model(), round(trial.contender.budget * self.steps)
-        logits = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
+        model, steps = self.build_model(), self.steps
+        kind = metrics.from_logits() if train.y.dtype == "int32" else "mse"
         optimizer = trial.optimizer(steps=steps)
-        trial.compile(model, optimizer, logits if train.y.dtype == "int32" else "mse")
+        trial.compile(model, optimizer, kind)
 
         def loss(split: Split) -> float:
             return float(model.evaluate(*split, batch_size=EVALUATION_BATCH, verbose=0))
@@ -45,18 +44,14 @@ class Task:
         monitors = [Monitor()] if hasattr(optimizer, "estimates") else []
         examples = batches(train, self.batch_size, steps, trial.seed)
         model.fit(examples, steps_per_epoch=steps, shuffle=False, verbose=0, callbacks=monitors)
-        is_normalized = any(variable.name == "moving_mean" for variable in model.weights)
-        if isinstance(optimizer, ScheduleFree) and is_normalized:
-            # The statistics are those of the points where the gradients were taken.
-            for x, _ in batches(train, self.batch_size, BATCH_NORM_REFRESH_BATCHES, trial.seed):
-                model(x, training=True)
 
         run = Run(loss(test), validation_loss := loss(validation))
         if not (validation_loss <= untrained and math.isfinite(run.score)):
             return Run(math.inf, math.inf)
-        return (
-            run._replace(peak_rate=max(monitors[0].history["learning_rate"])) if monitors else run
-        )
+        predictions = model.predict(test.x, EVALUATION_BATCH, verbose=0)
+        beside = metrics.usual(kind, test.y)(test.y, predictions, None)
+        peak = max(monitors[0].history["learning_rate"]) if monitors else None
+        return run._replace(beside=beside, peak_rate=peak)
 
 
 @functools.lru_cache(maxsize=1)

@@ -1,4 +1,4 @@
-"""The one transformer that the quality tasks, the ladder and the cost benchmarks share."""
+"""The transformers of the jobs and of the cost benchmarks."""
 
 from typing import Any
 
@@ -77,3 +77,23 @@ def language_model(
             stream = block(stream, heads, initializer=initializer, **options)
     head = layers.Dense(vocabulary, kernel_initializer=initializer, dtype="float32")
     return keras.Model(codes, head(stream if post_norm else layers.LayerNormalization()(stream)))
+
+
+def gpt_2(blocks: int, width: int, heads: int, vocabulary: int, context: int) -> keras.Model:
+    """As nanoGPT builds it: no biases, tied embeddings, and small kernels that end a branch."""
+    options = {"use_bias": False, "kernel_initializer": NORMAL}
+    codes = keras.Input((context,), dtype="int32")
+    table = layers.ReversibleEmbedding(vocabulary, width, embeddings_initializer=NORMAL)
+    stream = AddPosition(NORMAL)(table(codes))
+
+    def normalized(x: Any) -> Any:
+        return layers.LayerNormalization(epsilon=1e-5, center=False)(x)
+
+    for _ in range(blocks):
+        attention = layers.MultiHeadAttention(heads, width // heads, **options)
+        stream += attention(x := normalized(stream), x, use_causal_mask=True)
+        projection = layers.Dense(width, **options)
+        stream += projection(layers.Dense(4 * width, "gelu", **options)(normalized(stream)))
+        for last in (attention.output_dense, projection):
+            last.kernel.assign(last.kernel / (2 * blocks) ** 0.5)
+    return keras.Model(codes, table(normalized(stream), reverse=True))

@@ -6,6 +6,7 @@ import pytest
 
 from benchmarks import cli, contenders, data, suites
 from benchmarks.job import Run
+from benchmarks.jobs.whole import sources
 from benchmarks.store import Key, Store
 from tests.benchmarks.toys import job_of
 
@@ -15,6 +16,8 @@ pytestmark = pytest.mark.host_logic
 @pytest.fixture
 def command(tmp_path, monkeypatch, capsys):
     """Runs the command on a suite `toy` of one job, and returns its output."""
+
+    monkeypatch.setenv(sources.FOLDER_VARIABLE, "")  # The command sets it.
 
     def run(job, *arguments, status=0):
         monkeypatch.setitem(suites.SUITES, "toy", [job])
@@ -73,16 +76,24 @@ def test_missing_data_says_what_to_install(command, tmp_path, monkeypatch):
     assert "apt-get install wordnet-base" in command(job, "run", "toy", status=1)
 
 
+def test_a_missing_folder_says_what_to_clone(command, tmp_path):
+    job = job_of(lambda trial: sources.shakespeare())
+    output = command(job, "run", "toy", "--data", str(tmp_path / "empty"), status=1)
+    assert f"Clone karpathy/char-rnn from GitHub into {tmp_path / 'empty'}" in output
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("run recipe", "Choose from recipes, ladder"),
-        ("run recipes:vit,gpt3", "no job 'gpt3'"),
+        ("run recipe", "Choose from whole, recipes"),
+        ("run recipes:unet,gpt3", "no job 'gpt3'"),
         ("run recipes --contenders prodigy", "Choose from adam, class_changed"),
         ("run recipes --rerun", "Name the --contenders"),
-        ("sweep recipes", "recipes:vit is set aside"),
+        ("sweep recipes", "recipes:unet is set aside"),
         ("sweep random --set rates=1", "no constant 'rates'"),
         ("sweep random --scale rates", "no constant 'rates'"),
+        ("sweep whole", "whole:glosses is set aside"),
+        ("clock whole ladder", "Only the suite `whole`"),
         ("report --rerun", "unrecognized"),
     ],
 )

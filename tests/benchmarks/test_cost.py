@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from benchmarks.cost import memory, whole_run, workloads
+from benchmarks.cost import memory, turns, whole_run, workloads
 from benchmarks.cost.__main__ import main
 from benchmarks.cost.compiled import MODES
 
@@ -42,7 +42,7 @@ def test_a_whole_runs_clock_stands_still_while_the_other_has_its_turn(monkeypatc
     def pause():
         now[0] += 1000
 
-    monkeypatch.setattr(whole_run, "time", SimpleNamespace(perf_counter=tick))
+    monkeypatch.setattr(turns, "time", SimpleNamespace(perf_counter=tick))
     assert whole_run.fit("Adam", TINY, MODE, 21, pause) == (1, 2 * whole_run.EPOCHS)
 
 

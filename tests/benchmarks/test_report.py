@@ -32,17 +32,17 @@ def test_missing_diverged_and_warned_runs_are_shown_as_such(folder):
     invent(folder, quality.JOBS, [c.ADA_SGD], lambda job: math.nan)
     text = text_of(tables.of_quality, folder)
     assert "| softmax | 2.000 ± 0.020 | 0.500 ± 0.005 † | 3 diverged | 1.200 ± 0.012 |" in text
-    assert "| cnn (set aside) | 2.000 ± 0.020 | – |" in text
-    assert "| All | AdaAdam() | 13 of 23 | 0.500 | 0.500 | 0 | 0 | 0 | 13 |" in text
-    assert "| All | AdaSGD() | 23 of 23 | diverged |" in text
+    assert "| lstm (set aside) | 2.000 ± 0.020 | – |" in text
+    assert "| All | AdaAdam() | 13 of 17 | 0.500 | 0.500 | 0 | 0 | 0 | 13 |" in text
+    assert "| All | AdaSGD() | 17 of 17 | diverged |" in text
 
 
-def test_adasoap_is_set_against_the_better_matrix_peer_of_each_task(folder):
-    invent(folder, quality.JOBS, [c.ADA_SOAP], lambda job: 1.0)
-    invent(folder, quality.JOBS, [c.TUNED_SOAP], lambda job: 0.8)
-    invent(folder, quality.JOBS, [c.TUNED_MUON], lambda job: 0.5 if job == "cnn" else 3.0)
-    invent(folder, quality.JOBS, [c.SHORT_SOAP], lambda job: 1.9 if job == "gru" else 2.1)
-    assert "| All | 1.250 | 2.000 | 1 of 23 |" in text_of(tables.of_quality, folder)
+def test_the_metric_stands_beside_the_loss(tmp_path):
+    invent(tmp_path, quality.JOBS, [c.TUNED_ADAM], lambda job: 2.0, beside=12.0)
+    invent(tmp_path, quality.JOBS, [c.ADA_ADAM], lambda job: 1.0, beside=13.5)
+    text = text_of(tables.of_quality, tmp_path)
+    assert "| softmax | 2.000 ± 0.020 (12.00) | 0.500 ± 0.005 (13.50) |" in text
+    assert "| 0.500 | 0.500 | 0 | 0 | 0 | 0 | 13.50, 12.00 |" in text
 
 
 def test_an_unfinished_search_gives_no_figure(folder):
@@ -62,14 +62,16 @@ def test_an_unfinished_search_gives_no_figure(folder):
     ],
 )
 def test_a_verdict_needs_more_than_the_spread_of_the_seeds(scores, word):
-    assert Figure(list(map(Run, scores))).beside(Figure(list(map(Run, (1, 2, 3))))) == word
+    assert Figure(list(map(Run, scores))).verdict(Figure(list(map(Run, (1, 2, 3))))) == word
 
 
 def test_the_recipes_are_counted_by_their_verdicts(tmp_path):
     invent(tmp_path, recipes.JOBS, [c.ADAM], lambda job: 2.0)
-    invent(tmp_path, recipes.JOBS, [c.CLASS_CHANGED], lambda job: {"vit": 3, "bert": 2}.get(job, 1))
+    invent(
+        tmp_path, recipes.JOBS, [c.CLASS_CHANGED], lambda job: {"gnn": 3, "dcgan": 2}.get(job, 1)
+    )
     text = text_of(tables.of_recipes, tmp_path)
-    assert "| Set aside | Only the class changed | 8 of 8 | 6 | 1 | 1 |" in text
+    assert "| Set aside | Only the class changed | 6 of 6 | 4 | 1 | 1 |" in text
     assert "| 2.000 ± 0.020 | 3.000 ± 0.030, **behind** | – |" in text
 
 
@@ -77,15 +79,15 @@ def test_the_trend_shows_both_rates_and_the_ratio(tmp_path):
     pytest.importorskip("matplotlib")
     invent(tmp_path, ladder.JOBS, [c.TUNED_ADAMW], lambda job: 2.0)
     invent(tmp_path, ladder.JOBS, [c.ADA_ADAM], lambda job: 2.5, peak_rate=3e-4)
-    rates, _, losses, _ = report.pictures.trend(Runner(Store(tmp_path))).axes
+    rates, losses = report.pictures.trend(Runner(Store(tmp_path))).axes
     shown = [line.get_ydata() for line in (*rates.lines[:2], losses.lines[0])]
     assert shown == [pytest.approx([value] * len(ladder.SIZES)) for value in (1e-2, 3e-4, 1.25)]
 
 
-@pytest.mark.parametrize("suite", ["recipes", "ladder", "pretrained", "quality", "averages"])
+@pytest.mark.parametrize("suite", ["whole", "recipes", "ladder", "pretrained", "quality"])
 def test_the_stored_runs_are_complete_and_give_the_stored_table(suite):
     """The everyday suite would need its data sets, to tell which random jobs count."""
     runner = Runner(Store(store.FOLDER / suite))
     assert all(runner.figure(job, one) for job in suites.SUITES[suite] for one in job.contenders)
     written = (store.FOLDER / suite / "table.md").read_text("utf-8")
-    assert all(text in written for text in report.REPORTS[suite][0](runner).values())
+    assert all(text in written for text in report.REPORTS[suite](runner).values())

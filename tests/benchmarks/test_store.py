@@ -11,7 +11,8 @@ from benchmarks.store import Key, Store
 def test_every_field_and_a_diverged_run_survive_as_strict_json(tmp_path):
     runs = {
         Key("sgd", "line", 2, 0.1): Run(math.inf, math.inf, seconds=1.5),
-        Key("sgd", "line", 0): Run(0.0, None, 1e-3, ("uneasy",)),
+        Key("sgd", "line", 0): Run(0.0, None, 12.5, 40, 1e-3, ("uneasy",)),
+        Key("sgd", "line", 0, epochs=3): Run(0.5),
         Key("rate=0.06", "line", 0): Run(1.0),
     }
     for key, run in runs.items():

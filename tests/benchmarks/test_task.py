@@ -82,11 +82,11 @@ def test_an_epoch_visits_each_example_once_in_a_new_order():
     assert list(first) != list(second)
 
 
-def test_a_short_contender_is_told_its_own_length():
-    lengths = []
-    short = Contender("short", "", lambda r: lengths.append(r.steps) or SGD.make(r), budget=0.7)
-    job_of(LINE).run(trial := Trial(short))
-    assert lengths == [int(model.optimizer.iterations) for model in trial.compiled.values()] == [14]
+def test_a_schedule_is_not_taken_from_an_earlier_runs_step():
+    adamw, compiled = contenders.SCHEDULED_ADAMW, {}
+    job_of(LINE).run(Trial(adamw, 0.01, 0, compiled))
+    shared, alone = (job_of(LINE).run(Trial(adamw, 0.3, 0, steps)) for steps in (compiled, {}))
+    assert shared.score == alone.score
 
 
 def test_the_schedule_rises_to_the_peak_then_follows_a_cosine():
@@ -105,6 +105,9 @@ def test_a_scheduled_peer_is_the_stock_optimizer_with_a_schedule(peer, stock):
     class Schedule(keras.optimizers.schedules.LearningRateSchedule):
         def __call__(self, step):
             return 0.05 * scheduled.warm_up_cosine(step, STEPS)
+
+        def get_config(self):
+            return {}
 
     expected = last_kernel(Contender("stock", "", lambda request: stock(Schedule())))
     np.testing.assert_allclose(last_kernel(peer, rate=0.05), expected, atol=1e-5)
@@ -135,14 +138,3 @@ def test_schedule_free_is_judged_at_the_mean_of_its_iterates():
     model.compile(scheduled.ScheduleFree(STEPS, learning_rate=0.1), "mse")
     model.fit(*line_data().train, 8, 5, callbacks=[callback], verbose=0)
     np.testing.assert_allclose(model.get_weights()[0], np.mean(iterates, axis=0), rtol=1e-4)
-
-
-def test_schedule_free_gets_fresh_batch_norm_statistics(monkeypatch):
-    def build_model():
-        normalize = keras.layers.BatchNormalization(center=False, scale=False)
-        return after(keras.layers.Rescaling(30.0), normalize)
-
-    job = job_of(dataclasses.replace(LINE, build_model=build_model))
-    refreshed = job.run(Trial(contenders.SCHEDULE_FREE, 0.5))
-    monkeypatch.setattr(task, "BATCH_NORM_REFRESH_BATCHES", 0)
-    assert refreshed.score < job.run(Trial(contenders.SCHEDULE_FREE, 0.5)).score / 2

@@ -9,7 +9,7 @@ from keras import layers, ops
 from benchmarks import data
 from benchmarks.data import Split
 from benchmarks.jobs.everyday.tables import halves, relus, stack
-from benchmarks.jobs.fit import CHECKS, Fit
+from benchmarks.jobs.fit import Fit
 
 
 def sorted_rows(source: str, epochs: int, *widths: int) -> Fit:
@@ -59,7 +59,7 @@ def radial_basis(means: tuple[float, float], spread: float) -> Fit:
     z = np.random.default_rng(0).normal(size=(2280, 2))
     train, validation = halves(means + spread * z, np.sin(2 * z[:, 0]) * np.cos(z[:, 1]), 1000)
     model = stack(2, _RadialBasis(train.x[:30], spread), layers.Dense(1))
-    return Fit(model, "mse", train, validation, CHECKS)
+    return Fit(model, "mse", train, validation, 10)
 
 
 class _GridValues(keras.Model):
@@ -100,7 +100,7 @@ def grid_world(side: int, move: float, goal: float, *widths: int) -> Fit:
     pairs = np.arange(4 * (model.cells - 1))[:, None]
     every = Split(pairs.astype("float32"), model.exact.reshape(-1)[pairs])
     replay = Split(*(np.tile(array, (20, 1)) for array in every))
-    return Fit(model, "huber", replay, every, CHECKS, steps_per_epoch=150, by_batch=True)
+    return Fit(model, "huber", replay, every, 10, steps_per_epoch=150, by_batch=True)
 
 
 class _Canvas(keras.Model):
@@ -120,4 +120,4 @@ def canvas(noise: float, brightness: float, steps: int) -> Fit:
     """An image that starts as faint noise, fitted to a frozen network's features of a digit."""
     model, digit = _Canvas(noise), brightness * data.digits().train.x[0].reshape(1, 8, 8, 1)
     one = Split(np.ones((1, 1), "float32"), ops.convert_to_numpy(model.features(digit)))
-    return Fit(model, "mse", one, one, CHECKS, 1, steps // CHECKS, by_batch=True)
+    return Fit(model, "mse", one, one, 10, 1, steps // 10, by_batch=True)

@@ -8,11 +8,11 @@ from keras import layers, ops
 
 from benchmarks import data
 from benchmarks.data import Split
+from benchmarks.jobs import metrics
 from benchmarks.jobs.everyday.tables import relus, stack
 from benchmarks.jobs.fit import Fit
 
 CROSS_ENTROPY = "sparse_categorical_crossentropy"
-RESNET = "hf://timm/resnet18.a1_in1k"
 
 
 def fashion(rows: int, scale: float = 1.0, side: int = 28) -> tuple[Split, Split]:
@@ -23,33 +23,9 @@ def fashion(rows: int, scale: float = 1.0, side: int = 28) -> tuple[Split, Split
     )
 
 
-def raw_pixels() -> Fit:
-    loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
-    return Fit(stack(784, *relus(128, 64), layers.Dense(10)), loss, *fashion(50_000, 255), 1)
-
-
-def raw_pixels_softmax() -> Fit:
-    model = stack(784, *relus(128, 64), layers.Dense(10, "softmax"))
-    return Fit(model, CROSS_ENTROPY, *fashion(50_000, 255), 1)
-
-
-def fashion_mlp() -> Fit:
-    model = stack(784, *relus(128), layers.Dropout(0.2), layers.Dense(10, "softmax"))
-    return Fit(model, CROSS_ENTROPY, *fashion(12_000), 5, metrics=["accuracy"])
-
-
-def convnet() -> Fit:
-    parts = [layers.Reshape((14, 14, 1))]
-    for filters in (16, 32):
-        parts += [layers.Conv2D(filters, 3, activation="relu"), layers.MaxPooling2D()]
-    model = stack(196, *parts, layers.Flatten(), layers.Dropout(0.5), layers.Dense(10, "softmax"))
-    return Fit(model, CROSS_ENTROPY, *fashion(10_000, side=14), 4, metrics=["accuracy"])
-
-
-def digits_early_stopping() -> Fit:
-    train, validation, _ = data.digits()
-    model = stack(64, *relus(64, 32), layers.Dense(10, "softmax"))
-    return Fit(model, CROSS_ENTROPY, Split(*train), validation, 200, patience=5)
+def raw_pixels(last: str | None = None) -> Fit:
+    model = stack(784, *relus(128, 64), layers.Dense(10, last))
+    return Fit(model, CROSS_ENTROPY if last else metrics.from_logits(), *fashion(50_000, 255), 1)
 
 
 def autoencoder() -> Fit:
@@ -78,19 +54,6 @@ def siamese() -> Fit:
     squares = ops.sum(ops.square(embedded[:, 0] - embedded[:, 1]), axis=1, keepdims=True)
     model = keras.Model(both, ops.sqrt(ops.maximum(squares, 1e-7)))
     train, validation = map(pairs, fashion(12_000, side=14))
-    return Fit(model, _contrastive_loss, train, validation, 5)
-
-
-def colored(split: Split, rows: int) -> Split:
-    """The first images of Fashion-MNIST at 32 × 32, as a network trained on ImageNet takes them."""
-    gray = np.pad(split.x[:rows].reshape(-1, 28, 28, 1), ((0, 0), (2, 2), (2, 2), (0, 0)))
-    return Split(np.repeat((gray - 0.45) / 0.225, 3, axis=3), split.y[:rows])
-
-
-def pretrained_resnet() -> Fit:
-    """ResNet-18 as timm trained it on ImageNet (Wightman, Touvron and Jégou), with a new head."""
-    backbone = data.require_keras_hub().models.ResNetBackbone.from_preset(RESNET)
-    head = [layers.GlobalAveragePooling2D(), layers.Dense(10, "softmax")]
-    train, validation = map(colored, fashion(8000), (8000, 1000))
-    model = stack((32, 32, 3), backbone, *head)
-    return Fit(model, CROSS_ENTROPY, train, validation, 2, steps_per_epoch=125)
+    script = Fit(model, _contrastive_loss, train, validation, 5)
+    script.metric = lambda same, distance, _: metrics.error(same, 0.5 - distance)
+    return script

@@ -1,5 +1,6 @@
 """Scripts whose targets are not data: reinforcement learning and a differential equation."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,9 +10,9 @@ import numpy as np
 from keras import layers, ops
 
 from benchmarks.data import Split
-from benchmarks.job import Trial
+from benchmarks.job import Run, Trial
 from benchmarks.jobs.everyday.tables import relus, stack
-from benchmarks.jobs.fit import CHECKS, Fit, lowest
+from benchmarks.jobs.fit import Fit
 
 STATES, DISCOUNT = 8, 0.9
 ONE_HOT = np.eye(STATES, dtype="float32")
@@ -30,14 +31,11 @@ class Loop:
     def error(self) -> float:
         raise NotImplementedError
 
-    def run(self, trial: Trial) -> float:
+    def run(self, trial: Trial) -> Run:
         trial.compile(self.model, trial.optimizer(), self.loss)
-        errors = []
-        for step, batch in zip(range(1, self.steps + 1), self.batches(), strict=False):
+        for batch in itertools.islice(self.batches(), self.steps):
             self.model.train_on_batch(*batch)
-            if step % (self.steps // CHECKS) == 0:
-                errors.append(self.error())
-        return lowest(errors)
+        return Run(self.error())
 
 
 @dataclass

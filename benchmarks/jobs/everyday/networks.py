@@ -7,6 +7,8 @@ from typing import Any
 import keras
 from keras import layers
 
+from benchmarks import data
+
 TOKENS = 4
 
 
@@ -23,7 +25,7 @@ class Network:
     """A stack of layers.
 
     Attributes:
-        kind: "dense", "convolution", "attention" or "residual".
+        kind: "dense", "convolution", "attention", "residual" or "embedding".
         depth: The hidden layers, or with attention the blocks.
         unit: The factor by which the first kernel is enlarged, and its inputs are divided.
     """
@@ -40,7 +42,7 @@ class Network:
 
     def __str__(self) -> str:
         words = ["linear"]
-        if self.depth:
+        if self.depth or self.kind == "embedding":
             kind = "" if self.kind == "dense" else f" {self.kind}"
             words = [f"{self.depth} × {self.width} {self.activation}{kind}"]
             words += [f"{self.normalization} norm"] * bool(self.normalization)
@@ -79,6 +81,10 @@ class Network:
             x = layers.Dense(self.width, self.activation, **self._kernel(index == 0))(x)
             x = self._dropped(self._normalized(x))
         return x
+
+    def _embedding(self, x: Any) -> Any:
+        words = layers.Embedding(data.VOCABULARY, self.width)(x)
+        return self._dense(self._dropped(layers.GlobalAveragePooling1D()(words)))
 
     def _convolution(self, x: Any) -> Any:
         side = math.isqrt(columns := x.shape[1])

@@ -5,16 +5,16 @@ from collections.abc import Callable
 
 from keras import layers
 
-from benchmarks.job import Trial
+from benchmarks.job import Run, Trial
 from benchmarks.jobs.everyday import images, tables
-from benchmarks.jobs.fit import Fit
+from benchmarks.jobs.fit import Fit, stopped
 
 # A cap that is not meant to be reached.
 EPOCHS, PATIENCE = 200, 3
 
 
-def stopped(write: Callable[[], Fit]) -> Fit:
-    return dataclasses.replace(write(), epochs=EPOCHS, patience=PATIENCE)
+def until_stopped(write: Callable[[], Fit]) -> Fit:
+    return stopped(dataclasses.replace(write(), epochs=EPOCHS), PATIENCE)
 
 
 def normalized() -> Fit:
@@ -25,18 +25,9 @@ def normalized() -> Fit:
     return Fit(model, images.CROSS_ENTROPY, *images.fashion(10_000, side=14), 5)
 
 
-@dataclasses.dataclass
-class Streamed:
+def streamed(write: Callable[[], Fit], trial: Trial) -> Run:
     """All batches of a script come from a generator, in one epoch."""
-
-    script: Fit
-
-    def run(self, trial: Trial) -> float:
-        script, (x, y) = self.script, self.script.train
-        trial.compile(script.model, trial.optimizer(), script.loss)
-        script.model.fit(((x[r], y[r]) for r in script.batches()), shuffle=False, verbose=0)
-        return script.judge(script.model.predict_on_batch(script.validation.x))
-
-
-def streamed(write: Callable[[], Fit]) -> Streamed:
-    return Streamed(write())
+    x, y = (script := write()).train
+    trial.compile(script.model, trial.optimizer(), script.loss)
+    script.model.fit(((x[r], y[r]) for r in script.batches()), shuffle=False, verbose=0)
+    return script.result()

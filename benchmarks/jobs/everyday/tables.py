@@ -68,22 +68,8 @@ def batchnorm_unscaled() -> Fit:
 
 
 def breast_cancer() -> Fit:
-    data.require_module("sklearn", "scikit-learn")
-    from sklearn.datasets import load_breast_cancer
-
     model = stack(30, *relus(30, 15), layers.Dense(1, "sigmoid"))
-    x, y = load_breast_cancer(return_X_y=True)
-    splits = halves(x, y, 170)
-    return Fit(model, "binary_crossentropy", *splits, 60, metrics=["accuracy"])
-
-
-def diabetes() -> Fit:
-    data.require_module("sklearn", "scikit-learn")
-    from sklearn.datasets import load_diabetes
-
-    x, y = load_diabetes(return_X_y=True)
-    splits = halves(x, y, 122)
-    return Fit(stack(10, *relus(64, 64), layers.Dense(1)), "mse", *splits, 500, patience=10)
+    return Fit(model, "binary_crossentropy", *halves(*data.small_table("breast_cancer"), 170), 60)
 
 
 def prices() -> Fit:

@@ -8,8 +8,9 @@ import numpy as np
 from keras import layers
 
 from benchmarks import data
-from benchmarks.job import Trial
+from benchmarks.job import Run, Trial
 from benchmarks.jobs.everyday.tables import stack
+from benchmarks.jobs.metrics import energy_distance
 
 LATENT, BATCH, CRITIC_STEPS, PENALTY = 16, 64, 3, 10.0
 # What the scripts of GANs usually pass to Adam.
@@ -37,7 +38,7 @@ class Wgan:
             for inputs, outputs in ((LATENT, columns), (columns, 1))
         )
 
-    def run(self, trial: Trial) -> float:
+    def run(self, trial: Trial) -> Run:
         import jax
         import jax.numpy as jnp
 
@@ -74,10 +75,7 @@ class Wgan:
             gradients = jax.grad(lambda w: -call(self.critic, critic[0], fake(w, own)).mean())
             return (optimizers[0].stateless_apply(state, gradients(weights), weights), critic), None
 
-        def apart(a: Any, b: Any) -> Any:
-            return jnp.linalg.norm(a[:, None] - b, axis=2).mean()
-
         keys = jax.random.split(jax.random.key(self.seed), self.steps + 1)
         ((weights, _), _), _ = jax.lax.scan(step, tuple(starts), keys[1:])
         made, real = fake(weights, keys[0], 500), self.real[:500]
-        return float(2 * apart(made, real) - apart(made, made) - apart(real, real))
+        return Run(energy_distance(np.asarray(made), real))

@@ -2,7 +2,8 @@
 
 The data, the batches, the widths and the runs are smaller than in the source. The depth, the
 structure, the initializers, the optimizer's arguments, the schedule and the callbacks are its own.
-Each script returns the recipe's metric, turned so that lower is better.
+Each script returns the recipe's metric, turned so that lower is better. A classifier's gives both
+its loss and its error.
 """
 
 from collections.abc import Callable
@@ -10,20 +11,21 @@ from typing import NamedTuple
 
 from benchmarks.contenders import ADA_ADAM, ADAM, CLASS_CHANGED
 from benchmarks.job import Job, Run, Trial
-from benchmarks.jobs.recipes import classifiers, control, generative, structured, text, vision
+from benchmarks.jobs.recipes import classifiers, control, generative, structured, vision
 
 TF, JAX, TORCH = "tensorflow", "jax", "torch"
 ERROR, LOSS, DISTANCE, SHORT = "Error, %", "Loss", "Energy distance", "Steps short of 500"
 
 
 class Recipe(NamedTuple):
-    script: Callable[[Trial], float]
+    script: Callable[[Trial], Run | float]
     source: str
     metric: str
     backend: str
 
     def train(self, trial: Trial) -> Run:
-        return Run(float(self.script(trial)))
+        result = self.script(trial)
+        return result if isinstance(result, Run) else Run(float(result))
 
 
 def _example(path: str) -> str:
@@ -34,27 +36,15 @@ def _on_github(name: str, repository: str) -> str:
     return f"[{name}](https://github.com/{repository})"
 
 
-_VIT = _example("vision/image_classification_with_vision_transformer")
-_TRANSLATION = _example("nlp/neural_machine_translation_with_keras_hub")
 _CONVNEXT = _on_github("ConvNeXt-T", "facebookresearch/ConvNeXt")
 _TRANSFER = "[Keras guide](https://keras.io/guides/transfer_learning/)"
 RECIPES = {
     recipe.script.__name__: recipe
     for recipe in (
-        Recipe(classifiers.vit, _VIT, ERROR, JAX),
-        Recipe(classifiers.deit, _example("vision/deit"), ERROR, JAX),
-        Recipe(classifiers.mixer, _example("vision/mlp_image_classification"), ERROR, JAX),
         Recipe(classifiers.convnext, _CONVNEXT, ERROR, TORCH),
-        Recipe(classifiers.resnet20, "Keras 2's `cifar10_resnet.py`", ERROR, TF),
         Recipe(classifiers.transfer, _TRANSFER, ERROR, TORCH),
         Recipe(vision.unet, _example("vision/oxford_pets_image_segmentation"), LOSS, TF),
-        Recipe(vision.ctc, _example("vision/captcha_ocr"), LOSS, JAX),
         Recipe(vision.simclr, _example("vision/semisupervised_simclr"), ERROR, TF),
-        Recipe(vision.siren, _on_github("SIREN", "vsitzmann/siren"), LOSS, JAX),
-        Recipe(text.gpt2, _on_github("nanoGPT's character model", "karpathy/nanoGPT"), LOSS, JAX),
-        Recipe(text.bert, _on_github("BERT-base", "google-research/bert"), LOSS, JAX),
-        Recipe(text.translation, _TRANSLATION, ERROR, JAX),
-        Recipe(text.addition, _example("nlp/addition_rnn"), ERROR, JAX),
         Recipe(generative.vq_vae, _example("generative/vq_vae"), LOSS, TF),
         Recipe(generative.real_nvp, _example("generative/real_nvp"), LOSS, JAX),
         Recipe(generative.ddim, _example("generative/ddim"), LOSS, TF),
@@ -67,8 +57,8 @@ RECIPES = {
         Recipe(control.ppo, _example("rl/ppo_cartpole"), SHORT, TF),
     )
 }
-SET_ASIDE = "vit", "unet", "simclr", "bert", "real_nvp", "dcgan", "gnn", "ddpg"
-BARE = "unet", "ctc", "simclr", "translation", "addition", "vq_vae"
+SET_ASIDE = "unet", "simclr", "real_nvp", "dcgan", "gnn", "ddpg"
+BARE = "unet", "simclr", "vq_vae"
 
 JOBS = [
     Job(

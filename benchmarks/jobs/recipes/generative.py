@@ -10,7 +10,8 @@ from keras.optimizers import Adam, AdamW
 
 from benchmarks import data
 from benchmarks.job import Trial
-from benchmarks.jobs.recipes.parts import TwoOptimizers, descend, energy_distance, pictures
+from benchmarks.jobs.metrics import energy_distance
+from benchmarks.jobs.recipes.parts import TwoOptimizers, descend, pictures
 
 LATENT = 32
 

@@ -1,9 +1,7 @@
 """What several recipes use: pictures, ways to judge a model, and a step with a tape."""
 
-import contextlib
 import functools
-import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import keras
@@ -11,6 +9,8 @@ import numpy as np
 
 from benchmarks import data
 from benchmarks.data import Split
+from benchmarks.job import Run
+from benchmarks.jobs import metrics
 
 TEST_PICTURES = 2000
 
@@ -28,34 +28,12 @@ def pictures(count: int, side: int) -> tuple[Split, Split]:
     return padded(train.first(count)), padded(test.first(TEST_PICTURES))
 
 
-def from_logits() -> keras.Loss:
-    return keras.losses.SparseCategoricalCrossentropy(from_logits=True)
-
-
-def error(model: keras.Model, x: Any, y: np.ndarray) -> float:
-    """The percentage of wrong answers."""
-    return 100 * float(np.mean(model.predict(x, batch_size=250, verbose=0).argmax(-1) != y))
-
-
-def energy_distance(made: np.ndarray, real: np.ndarray) -> float:
-    """It is near 0 for two samples of the same distribution."""
-
-    def apart(a: np.ndarray, b: np.ndarray) -> float:
-        a, b = (array.reshape(len(array), -1).astype("float64") for array in (a, b))
-        return np.sqrt(abs((a**2).sum(1)[:, None] + (b**2).sum(1) - 2 * a @ b.T)).mean()
-
-    return float(2 * apart(made, real) - apart(made, made) - apart(real, real))
-
-
-@contextlib.contextmanager
-def best_checkpoint(model: keras.Model, monitor: str) -> Iterator[keras.callbacks.Callback]:
-    """Yields a `ModelCheckpoint`, and loads its best epoch afterwards."""
-    with tempfile.TemporaryDirectory() as folder:
-        path = f"{folder}/best.weights.h5"
-        yield keras.callbacks.ModelCheckpoint(
-            path, monitor, save_best_only=True, save_weights_only=True
-        )
-        model.load_weights(path)
+def error(model: keras.Model, x: Any, y: np.ndarray) -> Run:
+    """The percentage of wrong answers, and the cross-entropy of logits or of probabilities."""
+    scores = model.predict(x, batch_size=250, verbose=0)
+    are_logits = not np.allclose(scores.sum(-1), 1, atol=1e-3)
+    loss = keras.losses.SparseCategoricalCrossentropy(are_logits)(y, scores)
+    return Run(metrics.error(y, scores), beside=float(loss))
 
 
 def descend(optimizer: keras.Optimizer, loss: Callable[[], Any], weights: Sequence[Any]) -> Any:

@@ -7,8 +7,10 @@ import numpy as np
 from keras import layers, ops
 from keras.optimizers import Adam
 
-from benchmarks.job import Trial
-from benchmarks.jobs.recipes.parts import error, from_logits
+from benchmarks.job import Run, Trial
+from benchmarks.jobs import metrics
+from benchmarks.jobs.metrics import from_logits
+from benchmarks.jobs.recipes.parts import error
 
 PAPERS, SUBJECTS, WORDS, CITATIONS = 1000, 7, 100, 2000
 
@@ -40,7 +42,7 @@ class _Citations(keras.Model):
         return self.head(ops.take(self.after(x), papers, 0))
 
 
-def gnn(trial: Trial) -> float:
+def gnn(trial: Trial) -> Run:
     """Papers use the words of their subject, and four in five citations stay within it."""
     generator, papers = np.random.default_rng(0), np.arange(PAPERS, dtype="int32")
     subjects, usage = papers % SUBJECTS, 0.25 * generator.random((SUBJECTS, WORDS)) ** 2
@@ -56,7 +58,7 @@ def gnn(trial: Trial) -> float:
     return error(model, papers[500:], subjects[500:])
 
 
-def fraud(trial: Trial, width: int = 64) -> float:
+def fraud(trial: Trial, width: int = 64) -> Run:
     """One row in 500 is positive. The mean of the two classes' errors sums up its counts."""
     generator = np.random.default_rng(0)
     y = generator.random(160_000) < 0.002
@@ -70,5 +72,7 @@ def fraud(trial: Trial, width: int = 64) -> float:
     train, test = slice(40_960), slice(40_960, None)
     class_weight = dict(enumerate(1 / np.bincount(y[train])))
     model.fit(x[train], y[train].astype("int32"), 2048, 30, class_weight=class_weight, verbose=0)
-    wrong = (model.predict(x[test], 2048, verbose=0)[:, 0] > 0.5) != y[test]
-    return 50 * float(wrong[y[test]].mean() + wrong[~y[test]].mean())
+    y, chances = y[test, None], model.predict(x[test], 2048, verbose=0)
+    weights = (len(y) / 2 / np.bincount(y[:, 0]))[y[:, 0].astype(int)]
+    loss = keras.losses.BinaryCrossentropy()(y, chances, weights)
+    return Run(metrics.error(y, chances, weights, 0.5), beside=float(loss))

@@ -7,13 +7,13 @@ import numpy as np
 from keras import layers, ops
 from keras.optimizers import Adam, RMSprop
 
-from benchmarks import data
 from benchmarks.data import Split
-from benchmarks.job import Trial
-from benchmarks.jobs.recipes.parts import TwoOptimizers, descend, error, from_logits, pictures
+from benchmarks.job import Run, Trial
+from benchmarks.jobs.metrics import from_logits
+from benchmarks.jobs.recipes.parts import TwoOptimizers, descend, error, pictures
 
 
-def unet(trial: Trial) -> float:
+def unet(trial: Trial) -> Run:
     """It tells a garment's dark and bright parts from the background, in noisy pictures."""
 
     def noisy(split: Split) -> Split:
@@ -38,33 +38,9 @@ def unet(trial: Trial) -> float:
         x = enlarged + layers.Conv2D(width, 1)(layers.UpSampling2D()(x))
     model = keras.Model(images, layers.Conv2D(3, 3, padding="same", activation="softmax")(x))
     trial.compile(model, trial.optimizer(RMSprop), "sparse_categorical_crossentropy")
-    return min(model.fit(*train, 16, 6, validation_data=test, verbose=0).history["val_loss"])
-
-
-def ctc(trial: Trial) -> float:
-    """It reads four handwritten digits that stand at random places in a row."""
-    generator = np.random.default_rng(0)
-
-    def rows(split: Split, count: int) -> Split:
-        chosen, x = generator.integers(len(split.y), size=(count, 4)), np.zeros((count, 48, 8, 1))
-        for row, place in np.ndindex(chosen.shape):
-            start = 12 * place + generator.integers(5)
-            x[row, start : start + 8, :, 0] = split.x[chosen[row, place]].reshape(8, 8).T
-        return Split(x.astype("float32"), split.y[chosen] + 1)  # Class 0 is the blank.
-
-    train, validation = map(rows, data.digits()[:2], (512, 256))
-    stack = [keras.Input((48, 8, 1))]
-    for width in (8, 16):
-        options = {"padding": "same", "activation": "relu", "kernel_initializer": "he_normal"}
-        stack += [layers.Conv2D(width, 3, **options), layers.MaxPooling2D()]
-    stack += [layers.Reshape((12, -1)), layers.Dense(32, "relu"), layers.Dropout(0.2)]
-    for width in (32, 16):
-        stack.append(layers.Bidirectional(layers.LSTM(width, return_sequences=True, dropout=0.25)))
-    model = keras.Sequential([*stack, layers.Dense(11)])
-    trial.compile(model, trial.optimizer(Adam), keras.losses.CTC())
-    stopping = keras.callbacks.EarlyStopping(patience=10, restore_best_weights=True)
-    model.fit(*train, 16, 50, validation_data=validation, callbacks=[stopping], verbose=0)
-    return model.evaluate(*validation, verbose=0)
+    model.fit(*train, 16, 6, verbose=0)
+    run = error(model, *test)
+    return Run(run.beside or 0, beside=run.score)
 
 
 def _augmenter(least_area: float, brightness: float) -> Any:
@@ -80,7 +56,7 @@ def _augmenter(least_area: float, brightness: float) -> Any:
     return augmented
 
 
-def simclr(trial: Trial, width: int = 32) -> float:
+def simclr(trial: Trial, width: int = 32) -> Run:
     """A linear probe learns from 16 labels of each batch while the encoder trains."""
     train, test = pictures(4800, 32)
     convolutions = (layers.Conv2D(width, 3, 2, activation="relu") for _ in range(4))
@@ -106,24 +82,3 @@ def simclr(trial: Trial, width: int = 32) -> float:
     model = TwoOptimizers(step, trial.optimizer(Adam), trial.optimizer(Adam))
     model.fit(*train, 48, 8, verbose=0)
     return error(classifier, *test)
-
-
-def siren(trial: Trial, width: int = 64) -> float:
-    """One picture of 56 × 56 in a full batch, judged by its squared error."""
-    picture = data.fashion_mnist().train.x[:4].reshape(2, 2, 28, 28).swapaxes(1, 2)
-    axis = np.linspace(-1, 1, 56, dtype="float32")
-    places, y = np.stack(np.meshgrid(axis, axis), -1).reshape(-1, 2), 2 * picture.reshape(-1, 1) - 1
-
-    def dense(x: Any, units: int) -> Any:
-        inputs, uniform = x.shape[-1], keras.initializers.RandomUniform
-        limit = 1 / inputs if inputs == 2 else (6 / inputs) ** 0.5 / 30
-        bias = uniform(-(inputs**-0.5), inputs**-0.5)
-        return layers.Dense(units, None, True, uniform(-limit, limit), bias)(x)
-
-    x = points = keras.Input((2,))
-    for _ in range(4):
-        x = ops.sin(30 * dense(x, width))
-    model = keras.Model(points, dense(x, 1))
-    trial.compile(model, trial.optimizer(Adam, learning_rate=1e-4), "mse")
-    model.fit(((places, y) for _ in range(500)), steps_per_epoch=500, shuffle=False, verbose=0)
-    return model.test_on_batch(places, y)
