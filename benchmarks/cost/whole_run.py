@@ -7,8 +7,9 @@ import keras
 import numpy as np
 
 from benchmarks.cost import workloads
-from benchmarks.cost.compiled import BACKEND, MODES
+from benchmarks.cost.compiled import MODES
 from benchmarks.cost.turns import Clock, Pause, in_turns
+from benchmarks.jobs.fit import steady_pipeline
 from keras_adasgd import AdaAdam
 
 EPOCHS, STEPS_PER_TURN = 4, 20
@@ -25,6 +26,7 @@ def side_by_side(model: str, mode: str, steps_per_epoch: int) -> dict[str, Secon
     return in_turns({name: partial(fit, name, *run) for name in OPTIMIZERS})
 
 
+@steady_pipeline()
 def fit(
     name: str, workload: workloads.Workload, mode: str, steps_per_epoch: int, pause: Pause
 ) -> Seconds:
@@ -34,7 +36,7 @@ def fit(
     x, y = map(np.concatenate, zip(*batches, strict=True))
     loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
     model.compile(OPTIMIZERS[name](), loss, metrics=["accuracy"], jit_compile=MODES[mode])
-    data, clock = _data(x, y, workload.batch_size), Clock(pause)
+    clock = Clock(pause)
 
     def after(batch: int, logs: Any) -> None:
         if batch % STEPS_PER_TURN == 0:
@@ -42,18 +44,5 @@ def fit(
             clock.end_turn()
 
     turns = keras.callbacks.LambdaCallback(on_train_batch_end=after, on_train_end=clock.end_turn)
-    model.fit(**data, epochs=EPOCHS, verbose=0, callbacks=[turns])
+    model.fit(x, y, workload.batch_size, EPOCHS, verbose=0, callbacks=[turns])
     return Seconds(clock.turns[0], sum(clock.turns[1:]))
-
-
-def _data(x: np.ndarray, y: np.ndarray, batch_size: int) -> dict[str, Any]:
-    if BACKEND != "tensorflow":
-        return {"x": x, "y": y, "batch_size": batch_size}
-    import tensorflow as tf
-
-    # Keras's own pipeline for arrays tunes itself, and here that stalls the end of some epochs for
-    # many seconds, whatever the optimizer.
-    options = tf.data.Options()
-    options.autotune.enabled = False
-    batches = tf.data.Dataset.from_tensor_slices((x, y)).batch(batch_size).with_options(options)
-    return {"x": batches, "shuffle": False}

@@ -1,10 +1,13 @@
 """An ordinary script of `compile` and `fit`, which is judged by the weights that it ends with."""
 
+import contextlib
+import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Protocol
+from unittest import mock
 
 import keras
 import numpy as np
@@ -23,6 +26,21 @@ class Script(Protocol):
 def scripted(write: Callable[[], Script]) -> Callable[[Trial], Run]:
     """Turn a function that writes a script into a job's `train`."""
     return lambda trial: write().run(trial)
+
+
+@contextlib.contextmanager
+def steady_pipeline() -> Iterator[None]:
+    """On TensorFlow, Keras's pipeline for arrays tunes itself. That can stall the end of an epoch
+    for many seconds, whatever the optimizer. Turning it off changes no batch.
+    """
+    with contextlib.ExitStack() as stack:
+        if keras.backend.backend() == "tensorflow":
+            import tensorflow as tf
+
+            (options := tf.data.Options()).autotune.enabled = False
+            untuned = functools.partial(options.merge, tf.data.Options())
+            stack.enter_context(mock.patch.object(tf.data, "Options", untuned))
+        yield
 
 
 @dataclass
@@ -68,6 +86,7 @@ class Fit:
         self.fit(trial)
         return self.result()
 
+    @steady_pipeline()
     def fit(self, trial: Trial) -> None:
         # Running an epoch in one call changes no step, and saves most of TensorFlow's time.
         batches_together = keras.backend.backend() == "tensorflow" and not self.by_batch
