@@ -140,7 +140,8 @@ class BatchLoss:
                     target = target * self._scalar(factor)
             return target, (loss, outputs, [effect.value for effect in scope.effects.values()])
 
-        (loss, outputs, values), gradients = backend.differentiate(forward, variables)
+        with trials.backward_without_effects():
+            (loss, outputs, values), gradients = backend.differentiate(forward, variables)
         # On JAX only the tensors that `forward` returned are valid out here.
         (scope,) = scopes
         for (key, effect), value in zip(list(scope.effects.items()), values, strict=True):

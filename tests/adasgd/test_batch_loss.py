@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 from keras import layers, ops
 
+from keras_adasgd import AdaSGD
 from keras_adasgd.adasgd.batch_loss import BatchLoss
 from tests.contract.tools import compiled, fit, network, regression
-from tests.support import tensorflow_only, to_numpy
+from tests.support import BACKEND, tensorflow_only, to_numpy
 
 
 def in_mode(function, eagerly):
@@ -66,3 +67,42 @@ def test_a_running_maximum_may_start_at_minus_infinity(optimizer_class):
     fit(model, *regression())
     assert model.optimizer.estimates.skipped_steps == 0
     assert 0 < to_numpy(model.layers[1].highest) <= 1
+
+
+class Block(layers.Layer):
+    """Its dropout runs twice more in the backward pass, for the block and for itself."""
+
+    def __init__(self):
+        super().__init__()
+        self.dropout, self.dense = layers.Dropout(0.3, seed=1), layers.Dense(8)
+
+    def build(self, shape):
+        self.dense.build(shape)
+
+    def call(self, x, training=False):
+        return self.dense(self.dropout(x, training=training))
+
+
+@pytest.mark.parametrize(
+    "noisy",
+    [
+        lambda: layers.Dropout(0.3, seed=1),
+        lambda: layers.Dropout(0.3),
+        lambda: layers.GaussianNoise(0.5, seed=1),
+        lambda: layers.BatchNormalization(momentum=0.5),
+        Block,
+    ],
+    ids=["seeded dropout", "dropout", "noise", "statistics", "nested"],
+)
+@pytest.mark.skipif(BACKEND != "torch", reason="it repeats a layer's Python in the backward pass")
+def test_rematerializing_changes_neither_the_trial_nor_the_state(noisy):
+    def trained(mode):
+        keras.utils.set_random_seed(0)
+        with keras.RematScope(mode):
+            layer = noisy()
+        model = compiled(network(layer), AdaSGD())
+        fit(model, *regression(), epochs=2)
+        return [to_numpy(variable) for variable in model.variables]
+
+    for own, expected in zip(trained("full"), trained(None), strict=True):
+        np.testing.assert_allclose(own, expected, rtol=1e-4, atol=1e-6)

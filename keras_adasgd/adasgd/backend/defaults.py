@@ -77,5 +77,10 @@ def function_probe() -> Callable[[], bool]:
     return lambda: False
 
 
+def backward_without_effects() -> Context:
+    """A context in which a backward pass assigns no variable."""
+    return contextlib.nullcontext()
+
+
 def check_distribution() -> None:
     """Refuse a way of distributing the work under which trials cannot be judged."""

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from keras_adasgd.adasgd.backend.defaults import *  # noqa: F403
-from keras_adasgd.backend import Tensor, Variable
+from keras_adasgd.backend import Tensor, Variable, keras_private
 from keras_adasgd.backend.torch import in_several_processes, numpy_type, whole
 
 compiled = torch.compile
@@ -72,6 +72,21 @@ def noise_replay(
             rewind(later)
 
     return replay
+
+
+class _ReadOnlyScope(keras_private.InheritingScope):
+    def on_assign(self, variable: Variable, value: Tensor) -> None:
+        pass
+
+
+@contextlib.contextmanager
+def backward_without_effects() -> Iterator[None]:
+    """A rematerialized layer runs again in the backward pass, and must not advance its seed.
+
+    On an accelerator that pass would run in a thread of its own, which sees no scope.
+    """
+    with _ReadOnlyScope(), torch.autograd.set_multithreading_enabled(False):
+        yield
 
 
 def check_distribution() -> None:
