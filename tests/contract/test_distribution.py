@@ -105,7 +105,7 @@ def test_mirrored_replicas_train_weights_in_bfloat16(optimizer_class):
     assert losses[-1] < losses[0] / 4
 
 
-def loop_over_minimize(strategy, optimizer_class):
+def loop_over_minimize(strategy, optimizer_class, autograph=False):
     """In float64: AdaSOAP's young bases magnify float32's rounding to 1% on some processors."""
     import tensorflow as tf
 
@@ -120,12 +120,19 @@ def loop_over_minimize(strategy, optimizer_class):
 
         optimizer.minimize(loss, model.trainable_variables)
 
-    step = tf.function(lambda batch: strategy.run(replica_step, args=batch), autograph=False)
+    step = tf.function(lambda batch: strategy.run(replica_step, args=batch), autograph=autograph)
     examples = tuple(array.astype("float64") for array in regression())
     data = tf.data.Dataset.from_tensor_slices(examples).batch(16).repeat(2)
     for batch in strategy.experimental_distribute_dataset(data):
         step(batch)
     return model.get_weights()
+
+
+@tensorflow_only
+def test_autograph_leaves_the_search_of_adasgds_replicas_alone(caplog):
+    converted, plain = (loop_over_minimize(mirrored(), AdaSGD, each) for each in (True, False))
+    assert "AutoGraph could not transform" not in caplog.text
+    assert_identical(converted, plain)
 
 
 def work(folder):

@@ -15,6 +15,7 @@ from keras_adasgd.backend.tensorflow import (
     may_branch,
     read,
     replica_count,
+    uncompiled,
 )
 from keras_adasgd.backend.tensorflow import swapped as swapped
 
@@ -105,12 +106,14 @@ def while_loop(
             return loop(advance, state)
 
     # Replicas cannot meet inside a loop of their own, so one loop runs them all.
+    @uncompiled  # `merge_call` and `run` would both hand their function to AutoGraph.
     def loop_over_replicas(strategy: tf.distribute.Strategy, advances: Any, starts: Any) -> State:
         def first(values: Any) -> State:
             return strategy.experimental_local_results(values)[0]
 
         def step(current: State) -> State:
-            return first(strategy.run(lambda own, value: own(value), args=(advances, current)))
+            own_step = uncompiled(lambda own, value: own(value))
+            return first(strategy.run(own_step, args=(advances, current)))
 
         return loop(step, first(starts))
 
