@@ -12,6 +12,7 @@ the last finished epoch, with new random batches.
 
 import argparse
 import math
+import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -41,7 +42,7 @@ from examples.images.run_folder import RunFolder, Settings
 def train(
     folder: RunFolder,
     optimizer: keras.optimizers.Optimizer,
-    data_dir: Path | None,
+    data_dir: str | None,
     downloads: Path | None,
 ) -> None:
     """Runs the epochs that `folder` still lacks."""
@@ -80,7 +81,7 @@ def train(
 
 def run(flags: argparse.Namespace) -> None:
     """Trains as the flags say, and reports the result."""
-    images = str(flags.images.expanduser().resolve()) if flags.images else None
+    images = str(flags.images.resolve()) if flags.images else None
     problem = flags.problem or ("cifar10_3c3d" if images else "fmnist_mlp")
     epochs = flags.epochs or PROBLEMS[problem].epochs
     settings = Settings(
@@ -109,6 +110,13 @@ def run(flags: argparse.Namespace) -> None:
     print(f"Test accuracy after epoch {epochs}: {folder.history[-1]['test_accuracy']:.2%}")
 
 
+def _local(text: str) -> Path:
+    """A shell leaves the tilde of `--flag=~/x` as it is."""
+    if "://" in text:
+        raise argparse.ArgumentTypeError(f"{text} is not local. Only --data-dir may be remote.")
+    return Path(text).expanduser()
+
+
 def parse_flags(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         description=__doc__,
@@ -123,10 +131,10 @@ def parse_flags(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     parser.add_argument(
         "--images",
-        type=Path,
+        type=_local,
         metavar="FOLDER",
         help="your own pictures in place of the problem's: a subfolder for each class, either "
-        "there or in its subfolders train and test",
+        "there or in its subfolders train and test or val",
     )
     parser.add_argument(
         "--optimizer",
@@ -156,19 +164,19 @@ def parse_flags(argv: Sequence[str] | None) -> argparse.Namespace:
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="default: %(default)s")
     parser.add_argument(
         "--output",
-        type=Path,
+        type=_local,
         metavar="FOLDER",
         help="where the run is kept (default: a folder in runs/ named after the settings)",
     )
     parser.add_argument(
         "--data-dir",
-        type=Path,
+        type=os.path.expanduser,  # It may be an address such as gs://bucket, which is no `Path`.
         metavar="FOLDER",
         help="where TFDS keeps its data sets (default: $TFDS_DATA_DIR, or ~/tensorflow_datasets)",
     )
     parser.add_argument(
         "--downloads",
-        type=Path,
+        type=_local,
         metavar="FOLDER",
         help="the data set's original files, to build it from without a network",
     )

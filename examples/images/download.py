@@ -29,7 +29,7 @@ On Debian or Ubuntu, the same files come in a package:
 
 
 def prepare(
-    dataset: str, data_dir: Path | None = None, downloads: Path | None = None
+    dataset: str, data_dir: str | Path | None = None, downloads: Path | None = None
 ) -> tfds.core.DatasetBuilder:
     """Returns the builder of `dataset`, building the data first if `data_dir` lacks them.
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import tensorflow_datasets as tfds
 
-from examples.image_classification import main
+from examples.image_classification import main, parse_flags
 from examples.images.optimizers import KERAS_OPTIMIZERS, make_optimizer
 from examples.images.panels import draw_panels
 from examples.images.problems import PROBLEMS
@@ -150,6 +150,7 @@ def test_diverged_run_still_gets_its_history_and_panels(tmp_path):
     ("flags", "message"),
     [
         ("--epochs 0", "--epochs must be at least 1"),
+        ("--output gs://b", "Only --data-dir may be remote"),
         ("--images a --downloads b", "leave out --data-dir and --downloads"),
         ("--seed -1", "--seed must be at least 0"),
         ("--optimizer sgd --learning-rate nan", "--learning-rate must be positive"),
@@ -182,3 +183,11 @@ def test_panels_leave_out_what_the_optimizer_does_not_estimate():
         ("Step size", "linear"),
         ("Curvature L", "log"),
     ]
+
+
+def test_a_tilde_is_expanded_and_an_address_keeps_its_slashes(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    flags = parse_flags(["--downloads=~/x", "--output=~/y", "--data-dir=~/z"])
+    assert (flags.downloads, flags.output) == (tmp_path / "x", tmp_path / "y")
+    assert flags.data_dir == str(tmp_path / "z")
+    assert parse_flags(["--data-dir", "gs://b"]).data_dir == "gs://b"

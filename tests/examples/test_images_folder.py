@@ -2,17 +2,20 @@
 
 import json
 import os
+import re
 
 import numpy as np
 import pytest
+import tensorflow as tf
 from PIL import Image
 
 from examples import prepare_svhn
 from examples.image_classification import main
-from examples.images import folder
+from examples.images import folder, pictures
 from examples.images.errors import UsageError
 
 SHAPE = 8, 8, 3
+LEFT_BY_PROGRAMS = "9/Icon\r", "9/thumbs.db", "9/Desktop.ini", "9/0.AAE", "10/0.png.xmp"
 
 
 def put(path, mode="RGB", colour="red", size=(8, 8), **options):
@@ -63,10 +66,80 @@ def test_any_kind_of_picture_becomes_the_networks_input(tmp_path):
     np.testing.assert_allclose([image[0, -1] for image in pixels], expected, atol=2)
 
 
+def deep(root, suffix, *pixels):
+    """Reads one even picture for each of these arrays of a pixel, and gives its first channel."""
+    paths = [root / f"{number}{suffix}" for number in range(len(pixels))]
+    for path, pixel in zip(paths, pixels, strict=True):
+        values = np.tile(pixel, (8, 8, 1))
+        if values.shape[-1] > 1:
+            path.write_bytes(tf.io.encode_png(values).numpy())
+        else:
+            Image.fromarray(values[..., 0]).save(path)
+    return pictures.decoded(paths, SHAPE)[:, 0, 0, 0].tolist()
+
+
+@pytest.mark.parametrize(
+    ("suffix", "dtype", "white", "channels"),
+    [
+        (".tif", "float32", 1, 1),
+        (".tif", "float32", 255, 1),
+        (".tif", "int32", 255, 1),
+        (".tif", ">u2", 1023, 1),
+        (".png", "uint16", 255, 1),
+        (".png", "uint16", 4095, 1),
+        (".png", "uint16", 4095, 3),
+        (".png", "uint16", 65535, 3),
+    ],
+)
+def test_deep_pictures_keep_their_brightness(tmp_path, suffix, dtype, white, channels):
+    pixels = (np.full(channels, level / 255 * white, "float64") for level in (51, 204))
+    pixels = (np.asarray(pixel if white == 1 else pixel.round(), dtype) for pixel in pixels)
+    assert deep(tmp_path, suffix, *pixels) == [51, 204]
+
+
+@pytest.mark.parametrize(
+    ("pixels", "levels"),
+    [
+        (np.float32([[0.0002], [0.001]]), [51, 255]),
+        (np.float32([[0.204], [1.02]]), [51, 255]),
+        (np.float32([[-1], [-0.6], [1]]), [0, 51, 255]),
+        (np.int32([[-1023], [1023]]), [0, 255]),
+        (np.int32([[200_000], [1_000_000]]), [51, 255]),
+        (np.float32([[0], [0]]), [0, 0]),
+        ([np.float32([0.8]), np.uint16([819]), np.uint16([4095])], [204, 51, 255]),
+    ],
+    ids=["faint", "overshoot", "signed", "Hounsfield", "counts", "blank", "floats beside integers"],
+)
+def test_a_set_in_other_units_is_scaled_by_its_own_range(tmp_path, pixels, levels):
+    assert deep(tmp_path, ".tif", *pixels) == levels
+
+
+def test_a_deep_picture_is_laid_on_white_and_turned_upright(tmp_path):
+    pixels = np.uint16([[3276, 0, 0, 65535], [0, 0, 0, 0]])
+    assert deep(tmp_path, ".png", *pixels) == [204, 255]
+    turn = Image.Exif()
+    turn[0x0112] = 6  # The left side is the top.
+    sideways = Image.fromarray(np.tile(np.uint16([4095, 0]).repeat(4), (8, 1)))
+    for name in ("turned.png", "turned.tif"):
+        sideways.save(tmp_path / name, exif=turn)
+        (upright,) = pictures.decoded([tmp_path / name], SHAPE)
+        assert (upright[0, -1, 0], upright[-1, 0, 0]) == (255, 0)
+
+
+def test_pictures_that_the_sets_scale_leaves_black_are_named(tmp_path, capsys):
+    assert deep(tmp_path, ".png", *np.uint16([[65535], [255]])) == [255, 1]
+    assert re.search(r"1 of 2 pictures are nearly black, such as .*1\.png", capsys.readouterr().out)
+
+
+def test_a_picture_with_nan_is_refused(tmp_path):
+    with pytest.raises(UsageError, match=r"1\.tif holds NaN"):
+        deep(tmp_path, ".tif", *np.float32([[1], [np.nan]]))
+
+
 def test_hidden_files_and_a_readme_are_no_pictures_and_no_classes(tmp_path):
     two_classes(tmp_path, names=("10", "9"))
     put(tmp_path / ".ipynb_checkpoints" / "0.png")
-    for name in ("README.md", "9/._0.png", "9/.DS_Store", "9/Thumbs.db"):
+    for name in ("README.md", "9/._0.png", "9/.DS_Store", "9/Thumbs.db", *LEFT_BY_PROGRAMS):
         (tmp_path / name).write_text("no picture")
 
     data = folder.read(tmp_path, SHAPE)
@@ -95,9 +168,10 @@ SPLITS = "train/a/0.png train/b/0.png val/a/0.png"
         "Train/a/0.png Train/b/no_suffix eval/b/0.png",
         "training/a/0.png training/b/0.png validation/a/0.png",
         "bus/0.png car/0.png train/0.png train/1.png",
+        "train/caf\u00e9/0.png train/b/0.png test/cafe\u0301/0.png",
         os.fsdecode(b"caf\xe9/Gr\xf6\xdfe.png b/0.png b/1.png"),
     ],
-    ids=["testing", "eval", "validation", "a class named train", "Latin-1"],
+    ids=["testing", "eval", "validation", "a class named train", "accents", "Latin-1"],
 )
 def test_every_picture_is_used(tmp_path, entries):
     data = folder.read(laid_out(tmp_path, entries), SHAPE)
@@ -114,8 +188,9 @@ def test_every_picture_is_used(tmp_path, entries):
         ("train/a/0.png train/b/0.png test/0.png", r"test/0\.png is not in the folder of a class"),
         (f"{SPLITS} train/c/", "train/c is a class without pictures"),
         ("train/a/0.png train/b/0.png test/", "test is empty"),
-        (f"{SPLITS} test/0.png", "more than two splits: test, train, val"),
-        (f"{SPLITS} extra/a/0.png", "more than two splits: extra, train, val"),
+        (f"{SPLITS} test/0.png", r"test/0\.png is not in the folder of a class"),
+        (f"{SPLITS} valid/a/0.png", "too many splits: train, val, valid"),
+        (f"{SPLITS} extra/a/0.png", "too many splits: extra, train, val"),
         (f"{SPLITS} val/B/0.png", "val/B is a class that has no folder to train on"),
         ("a/0.png a/1.png", "at least two classes"),
     ],
@@ -125,10 +200,16 @@ def test_what_does_not_fit_is_named(tmp_path, entries, message):
         folder.read(laid_out(tmp_path, entries), SHAPE)
 
 
+def test_beside_a_test_folder_the_validation_folder_is_left_out(tmp_path, capsys):
+    data = folder.read(laid_out(tmp_path, f"{SPLITS} Test/b/0.png Test/b/1.png"), SHAPE)
+    assert (len(data.train), [label for _, label in examples(data.test)]) == (2, [1, 1])
+    assert "so val is not used" in capsys.readouterr().out
+
+
 def test_a_huge_photograph_is_refused_with_the_limit_before_any_is_decoded(tmp_path, monkeypatch):
     two_classes(tmp_path)
     put(tmp_path / "b" / "panorama.png", "1", 0, (20_000, 10_000))
-    monkeypatch.setattr(folder, "_decoded", None)
+    monkeypatch.setattr(pictures, "_fitted", None)
     with pytest.raises(UsageError, match=r"panorama\.png is above the limit of 178 megapixels"):
         folder.read(tmp_path, SHAPE)
 

@@ -105,9 +105,7 @@ def trial_of(optimizer):
 
 def loss(write, optimizer, seed=0):
     keras.utils.set_random_seed(seed)
-    return (
-        write().run(trial_of(optimizer)).score
-    )
+    return write().run(trial_of(optimizer)).score
 
 
 @pytest.mark.parametrize("job", JOBS)
