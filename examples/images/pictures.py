@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 from PIL import Image, ImageOps
+from PIL.PngImagePlugin import PngImageFile
 
 from examples.images.errors import UsageError
 
@@ -72,7 +73,8 @@ def _deep_values(image: Image.Image, path: Path) -> np.ndarray | None:
     """Rows, columns and channels, if a value has more than 8 bits. A fourth channel is alpha."""
     if image.mode[0] in "IF":
         return np.asarray(image)[..., None]
-    if image.format == "PNG" and ";16" in str(image.tile):  # Pillow would keep the upper 8 bits.
+    # Of a colour PNG with 16 bits, Pillow would keep the upper 8.
+    if isinstance(image, PngImageFile) and ";16" in str(image.tile):
         image.load()  # It gives the better message for a broken file.
         return tf.io.decode_png(path.read_bytes(), 3 + ("A" in image.mode), tf.uint16).numpy()
     return None
