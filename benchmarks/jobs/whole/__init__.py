@@ -41,7 +41,7 @@ _ROWS = {
     "california": (JAX, 3, 3e-3, Recipe(scripts.california, 107, "RMSE", "0.4985 ± 0.003",
         "California housing, tuned MLP")),
     "mnist1d_mlp": (JAX, 3, 3e-2, _mnist_1d("mlp", "32")),
-    "fashion_mlp": (JAX, 3, 3e-3, Recipe(scripts.fashion_mlp, 10, ERROR, "",
+    "fashion_mlp": (JAX, 2, 3e-3, Recipe(scripts.fashion_mlp, 10, ERROR, "",
         "TensorFlow's Fashion-MNIST tutorial")),
     "resnet": (TF, 1, 1e-2, Recipe(scripts.resnet, 6, ERROR, "", "ResNet-8, augmented CIFAR-10")),
     "minilm": (JAX, 1, 3e-4, Recipe(scripts.fine_tuning, 3, ERROR, "", "MiniLM, 2,048 texts")),
