@@ -45,5 +45,7 @@ def number(value: float, like: float | None = None) -> str:
     """With three or four significant digits, or with the decimals that `like` would get."""
     if math.isinf(value):
         return "diverged"
+    if like is None and value >= 1e7:
+        return f"{value:.3g}"
     exponent = math.floor(math.log10(abs(value if like is None else like) or 1))
     return f"{value:,.{max(0, 3 - exponent) if exponent >= 0 else 2 - exponent}f}"
