@@ -46,7 +46,7 @@ _ROWS = {
     "resnet": (TF, 1, 1e-2, Recipe(scripts.resnet, 6, ERROR, "", "ResNet-8, augmented CIFAR-10")),
     "minilm": (JAX, 1, 3e-4, Recipe(scripts.fine_tuning, 3, ERROR, "", "MiniLM, 2,048 texts")),
     "glosses": (JAX, 1, 1e-2, Recipe(scripts.glosses, 8, LOSS, "", "A transformer on WordNet")),
-    "adult": (JAX, 2, 3e-4, Recipe(scripts.adult, 47, ERROR, "14.78 ± 0.19", "Adult, tuned MLP")),
+    "adult": (JAX, 1, 3e-4, Recipe(scripts.adult, 47, ERROR, "14.78 ± 0.19", "Adult, tuned MLP")),
     "mnist1d_cnn": (JAX, 3, 3e-2, _mnist_1d("cnn", "6")),
     "mnist1d_gru": (JAX, 3, 3e-2, _mnist_1d("gru", "9")),
     "fashion_convnet": (TF, 1, 1e-2, Recipe(scripts.fashion_convnet, 15, ERROR, "",
