@@ -65,10 +65,10 @@ def test_adam_beats_a_constant_on_a_cheap_job_of_each_script(script, fits):
     network = Network(1, 64, "relu", None, 0.0, 0.0, "glorot_uniform")
     patience = 2 * (script == "early stopping")
     examples = Examples(0, "curve", rows=320)
-    draw = generator.Draw(script, examples, "mse", False, network, 32, 4, patience=patience)
+    draw = generator.Draw(script, examples, "mse", False, network, 32, 12, patience=patience)
     run = dataclasses.replace(everyday.FRESH[0], train=scripted(draw.write)).run(Trial(ADAM))
     assert 0 < run.score < draw.constant_loss()
-    assert run.steps == fits * 40
+    assert run.steps == fits * 120
 
 
 def drifting(**options):
