@@ -53,6 +53,10 @@ CONTROL = replace(ADAM, name="control", label="Adam(), another seed", first_seed
 
 ADA_ADAM = Contender("adaadam", "AdaAdam()", lambda request: AdaAdam())
 ADA_SOAP = Contender("adasoap", "AdaSOAP()", lambda request: AdaSOAP())
+WITH_RATES = (
+    Contender("adaadam_rate", "AdaAdam(0.001)", lambda request: AdaAdam(0.001)),
+    Contender("adasoap_rate", "AdaSOAP(0.001)", lambda request: AdaSOAP(0.001)),
+)
 ADA_SGD = Contender("adasgd", "AdaSGD()", lambda request: AdaSGD())
 CLASS_CHANGED = Contender("class_changed", "Only the class changed", _changed, if_bare=ADA_ADAM)
 

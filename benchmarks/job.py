@@ -107,7 +107,9 @@ class Trial:
             schedule = str(rate) if isinstance(rate, dict) else ""
             key = (self.contender.compiled_as or self.contender.name) + schedule, self._stage
             first = self.compiled.setdefault(key, model)
-            model.train_function = first.train_function
+            if first is not model:  # `fit` would drop a step that was only assigned.
+                step = first.train_function
+                model.make_train_function = lambda: setattr(model, "train_function", step)
             model.test_function = first.test_function
             model.predict_function = first.predict_function
 

@@ -89,11 +89,18 @@ ABLATIONS: dict[str, Setting] = {
     "Each gain on its own": {"own_share": 1},
     "No damping": {"damping_floor": 1},
     "No floor under the damping": {"damping_floor": 0.01},
-    "Oversized kernels are damped too": {"slope_power": 1e30},
     "The update is not damped": {"damped_update": 0},
+    "No pull": {"pull": 0},
+    "The pull never levels off": {"far": 1e30},
+    "The pull never fades": {"calm_share": 1e-30},
+    "Few batches get the full pull": {"few_batches": 0, "whole_batch": 1},
+    "Small models get the full pull": {"small_side": 0},
+    "Large data gets the full pull": {"side_per_batch": 0},
+    "No gradient counts as vanished": {"vanished": 0},
     "No warm-up": {"warm_up_share": 1e-6},
     "No decay": {"decay": 0},
     "No caution in a run without an end": {"caution": 1},
+    "Such a run does not settle": {"settled_share": 1},
 }
 
 

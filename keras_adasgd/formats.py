@@ -11,7 +11,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 import keras
 import numpy as np
 
-CURRENT = 4
+CURRENT = 5
 CELLS = 32
 # The variables that exist before `build`, and those that every built optimizer begins with.
 EARLY, LEADING = 4, 9
@@ -24,7 +24,9 @@ def _cells(names: str) -> dict[str, int]:
     return {name: cell for cell, name in enumerate(names.split()) if name != "-"}
 
 
-RUN = _cells("position length - - restart local - - first_epoch in_epoch earlier unlimited format")
+RUN = _cells(
+    "position length - - restart local - - first_epoch in_epoch earlier unlimited format batches"
+)
 COUNTERS = _cells(
     """rejected non_finite - - overflows indefinite used skipped_in_a_row rejected_in_a_row
     most_rejected_in_a_row at_floor_in_a_row ever_visible noisy - - crawling_in_a_row flat_in_a_row
@@ -35,6 +37,7 @@ OUTLIERS = _cells("gradient_peak jump_peak - last_loss - - - - pending_gradient 
 OUTLIERS |= _cells("batches in_a_row")
 RATE = _cells("factor shown ceiling - - - - share highest changed")
 SCALARS = {"squared_gradient_norm": 2, "typical_size": 17, "peak_norm": 18, "outliers": 24}
+SCALARS |= {"highest_squared_norm": 31}
 SCALARS |= _cells("age steps - - - - unwarmed")
 
 # Cells of formats 1 to 3: the counts of skipped batches, and whether the model was taken for a GAN.
@@ -67,17 +70,19 @@ def upgraded(
     *,
     is_adasgd: bool,
 ) -> list[np.ndarray]:
-    """Give the leading variables of formats 1 to 3 their meaning in format 4.
+    """Give the leading variables of an earlier format their meaning in the current one.
 
-    `learning_rate` held the next step size, and becomes the script's rate again. The run goes on at
-    the step size that it had.
+    In formats 1 to 3, `learning_rate` held the next step size, and becomes the script's rate again.
+    The run goes on at the step size that it had.
 
     Args:
         counters: The counters that this optimizer keeps.
     """
     values = [np.array(value) for value in leading]
     _, written, run, counts, _, _, rate, _, rule_counts = values
-    run[RUN["format"]] = CURRENT
+    earlier, run[RUN["format"]] = run[RUN["format"]], CURRENT
+    if earlier == 4:
+        return values
     run[RUN["unlimited"]] = run[RUN["position"]] > 0
     run[RUN["earlier"]] = 1000 * run[RUN["unlimited"]]  # No short run warmed up slowly.
     kept = [COUNTERS[name] for name in counters]

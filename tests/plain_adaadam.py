@@ -40,8 +40,9 @@ class PlainAdaAdam(keras.optimizers.Optimizer):
         old = [stored.read_moments(slot) for slot in range(len(weights))]
         with backend.without_gradients():
             rate = backend.constant(config.default_rate, "float32")
-            weights, new, state = update(gradients, weights, old, stored.read(), rate, config)
-        stored.write(state)
+            before = stored.read()
+            weights, new, state = update(gradients, weights, old, before, rate, config)
+        stored.write(state, before)
         for slot, variable in enumerate(stored.weights):
             stored.write_moments(slot, new[slot], old[slot])
             variable.assign(weights[slot])

@@ -14,11 +14,12 @@ import numpy as np
 import pytest
 
 import keras_adasgd
+from keras_adasgd import formats
 from tests.contract.tools import assert_close, assert_identical, compiled, fit, values
 from tests.support import tensorflow_only
 
 FOLDER = Path(__file__).parent / "fixtures"
-# From this format on, the variables have the same order, and AdaAdam has the same rule.
+# From this format on, the variables have the same order, and a run goes on at the same step size.
 LATER_FORMATS = "format3", "format4"
 SCHEDULE = keras.optimizers.schedules.CosineDecay(0.001, 40)
 WITH_SLOTS_OF_KERAS = {"use_ema": True, "ema_momentum": 0.5, "gradient_accumulation_steps": 3}
@@ -67,6 +68,8 @@ def test_opens_whole_and_goes_on(folder, case):
     from_weights.optimizer.build(from_weights.trainable_variables)
     model = keras.saving.load_model(folder / f"{case}.keras")
     same_rule = CASES[case][0] == "AdaSGD" or folder.name in LATER_FORMATS
+    # That release left an oversized kernel undamped, and this run had one.
+    same_rule &= (folder.name, case) != ("format3", "adasoap_ema_groups")
     if CASES[case][0] != "AdaSGD":  # Only trials give these.
         for name in ("curvature", "rejected_steps"):
             expected["estimates"].pop(name, None)
@@ -129,6 +132,8 @@ def test_every_variable_is_the_one_in_the_file(folder, case):
     variables, saved = optimizer.variables, saved_state(folder, case)
     if folder.name == "format3":  # Its leading variables have been converted, and it lacks one.
         variables, saved = [v for v in variables[9:] if "highest_rates" not in v.name], saved[9:]
+    else:
+        saved[2][formats.RUN["format"]] = formats.CURRENT
     assert_close(values(variables), saved, tolerance=0)
 
 

@@ -49,7 +49,7 @@ def of_quality(runner: Runner) -> dict[str, str]:
 
 
 def of_everyday(runner: Runner) -> dict[str, str]:
-    named, own = everyday.NAMED, (c.ADAM, c.ADA_ADAM, c.ADA_SOAP)
+    named, own = everyday.NAMED, (c.ADAM, c.ADA_ADAM, c.ADA_SOAP, *c.WITH_RATES)
     fresh = {j: Draw.numbered(int(j.name)) for j in everyday.FRESH if runner.figure(j, c.ADAM)}
     groups = {
         "Named": named,

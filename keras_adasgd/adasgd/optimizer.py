@@ -118,6 +118,10 @@ class AdaSGD(AdaptiveOptimizer):
     def _add_state(self, variables: Sequence[Variable]) -> None:
         self._stepper.build(variables, self._first_step_size)
 
+    def _forget(self) -> None:
+        super()._forget()
+        self._stepper.record.write_on_host(self._stepper.initial)
+
     def _findings(self, counts: Any, fit: diagnosis.Fit) -> Iterator[tuple[str, str]]:
         yield from stalls.findings(counts, fit)
         yield from super()._findings(counts, fit)

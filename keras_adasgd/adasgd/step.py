@@ -35,8 +35,8 @@ class Stepper:
         optimizer, dtype = self._optimizer, vectors.wide_dtype(variables)
         self._preconditioner.check(variables)
         optimizer._add_shared_state(variables, outliers.State())
-        initial = rule.State(step_size=guess, curvature=1 / guess)
-        self.record = Record(optimizer, "rule", initial, dtype=dtype)
+        self.initial = rule.State(step_size=guess, curvature=1 / guess)
+        self.record = Record(optimizer, "rule", self.initial, dtype=dtype)
         self._preconditioner.build(optimizer, variables)
 
     def step(self, batch: BatchLoss, scaler: Scaler) -> None:
@@ -68,10 +68,9 @@ class Stepper:
         line, squared_norm, flat = self._line(batch, loss, gradient, old.rounding)
         tried = finite & (squared_norm > 0) & backend.isfinite(squared_norm)
         learns = tried & is_usual
-        # A rate that the script has set before the first step is the guess.
-        is_set = (counts.used == 0) & (
-            abs(learning_rate - optimizer._first_rate) > 1e-6 * learning_rate
-        )
+        # A rate that the script has set before the first step on these weights is the guess.
+        is_first = (counts.used == 0) | (script.highest == 0)
+        is_set = is_first & (abs(learning_rate - optimizer._first_rate) > 1e-6 * learning_rate)
         guess = where(is_set & (learning_rate > 0), learning_rate, old.step_size)
         found = line.search(restart & learns, guess, settings, wary=self._safeguarded)
         state = rule.restarted(old, restart & learns, found.step_size)

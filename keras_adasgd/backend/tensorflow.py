@@ -16,7 +16,6 @@ import tensorflow as tf
 from keras_adasgd.backend import tensorflow_private as private
 from keras_adasgd.backend.types import (
     AdamKernel,
-    AdamOperands,
     Function,
     Revision,
     Rows,
@@ -271,31 +270,8 @@ def in_turn(make: Callable[[int], Tensor], count: int) -> Iterator[Tensor]:
 
 
 def adam_kernel() -> AdamKernel | None:
-    """Return an in-place Adam kernel, or None if a compiler will fuse the plain formulas."""
-    return _adam if may_branch() and not tf.distribute.has_strategy() else None
-
-
-def _adam(
-    operands: Sequence[AdamOperands], first_weight: Tensor, second_weight: Tensor, forgets: Tensor
-) -> None:
-    def clear() -> None:
-        for moment in (moment for each in operands for moment in (each.mean, each.mean_square)):
-            native(moment).assign(tf.zeros(moment.shape, moment.dtype), read_value=False)
-
-    branch(forgets, clear)  # The kernel's v + (g² − v) would round a far smaller g² away.
-    zero = tf.zeros_like(first_weight)
-    betas = {"beta1": 1 - first_weight, "beta2": 1 - second_weight}
-    betas |= {"beta1_power": zero, "beta2_power": zero}  # There is no bias to correct.
-    for *variables, gradient, step_size, epsilon, shrink in operands:
-        w, m, v = (native(variable).handle for variable in variables)
-        old = None if shrink is None else read(variables[0])
-        tf.raw_ops.ResourceApplyAdam(
-            var=w, m=m, v=v, lr=step_size, epsilon=epsilon, grad=gradient, **betas
-        )
-        if shrink is not None:  # The kernel does not return its direction, so undo the damped part.
-            step = tf.reshape(old - read(variables[0]), (shrink.direction.shape[0], -1))
-            back = tf.matmul(shrink.removed, tf.matmul(shrink.direction, step, transpose_a=True))
-            native(variables[0]).assign_add(tf.reshape(back, gradient.shape), read_value=False)
+    """Return an in-place Adam kernel, or None if the plain formulas are about as fast."""
+    return None
 
 
 def branch(

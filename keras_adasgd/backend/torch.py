@@ -305,10 +305,8 @@ def adam_kernel() -> AdamKernel | None:
     return _adam
 
 
-def _adam(
-    operands: Sequence[AdamOperands], first_weight: Tensor, second_weight: Tensor, forgets: Tensor
-) -> None:
-    *variables, g, step_sizes, epsilons, shrinks = map(list, zip(*operands, strict=True))
+def _adam(operands: Sequence[AdamOperands], first_weight: Tensor, second_weight: Tensor) -> None:
+    *variables, g, step_sizes, epsilons, shrinks, pulls = map(list, zip(*operands, strict=True))
     w, m, v = (list(map(read, group)) for group in variables)
     first, second = (
         [weight] * len(g) if isinstance(weight, torch.Tensor) else weight.item()
@@ -320,11 +318,14 @@ def _adam(
     for square, root in zip(v, g, strict=True):
         torch.sqrt(square, out=root)
     torch._foreach_add_(g, epsilons)
-    for weight, mean, root, step_size, shrink in zip(w, m, g, step_sizes, shrinks, strict=True):
+    each = zip(w, m, g, step_sizes, shrinks, pulls, strict=True)
+    for weight, mean, root, step_size, shrink, pulled in each:
         direction = torch.div(mean, root, out=root)
         if shrink is not None:
             matrix = direction.view(len(shrink.direction), -1)
             matrix.addcmul_(shrink.removed, shrink.direction.T @ matrix, value=-1)
+        if pulled is not None:
+            direction = pulled(direction, weight)
         weight.addcmul_(direction, step_size, value=-1)
 
 

@@ -30,13 +30,13 @@ class AdamOperands(NamedTuple):
     step_size: Tensor
     epsilon: Tensor
     shrink: Shrink | None
+    pulled: Callable[[Tensor, Tensor], Tensor] | None
 
 
-# Takes Adam's step in place, given the weights w₁ and w₂, and whether both are 1. It may overwrite
-# the gradients.
+# Takes Adam's step in place, given the weights w₁ and w₂. It may overwrite the gradients.
 #     m ← m + w₁ (g − m)        v ← v + w₂ (g² − v)        w ← w − step_size d
-# d is m / (√v + epsilon), after any `shrink`.
-AdamKernel: TypeAlias = Callable[[Sequence[AdamOperands], Tensor, Tensor, Tensor], None]
+# d is m / (√v + epsilon), after any `shrink` and then any `pulled(d, w)`.
+AdamKernel: TypeAlias = Callable[[Sequence[AdamOperands], Tensor, Tensor], None]
 
 
 @dataclass(frozen=True)

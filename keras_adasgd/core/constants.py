@@ -37,10 +37,29 @@ class Constants:
     # Without a final decay, an oscillation must die out by itself. A run of unknown length uses
     # this as β₁, and as a factor on the step size.
     caution: float = 0.5
+    # Outside `fit`, its steps also fall as 1/√(1 + k / settling), down to this share.
+    settling: float = 200.0
+    settled_share: float = 0.3
+
+    # Below this share of its peak, the gradient has vanished: ε takes over, and the gains fall.
+    vanished: float = 1e-4
 
     # The weight of a new gradient in a kernel's leading direction.
     direction_weight: float = 0.1
     # That direction keeps at least this share of its length. A target's offset is learned along it.
     damping_floor: float = 0.25
-    # It also keeps the slope's recent mean over its recent magnitude, to this power.
-    slope_power: float = 8.0
+
+    # A kernel that has moved by its size is pulled back by this many standard errors of its mean
+    # gradient. Beyond `far` times its size the pull levels off, since that size was too small.
+    pull: float = 1.25
+    far: float = 2.5
+    # With fewer batches in a pass, their gradients differ too little to show the data's noise.
+    few_batches: float = 4.5
+    # A single batch shows none of it, and counts as if it had this many others to differ from.
+    whole_batch: float = 0.2
+    # A model can overfit little, and gets half of the pull, if its kernels would fill a square of
+    # this side. The side grows by the second number for each batch in a pass.
+    small_side: float = 20.0
+    side_per_batch: float = 0.5
+    # The pull fades once the direction's mean square is below this share of what noise would give.
+    calm_share: float = 0.33

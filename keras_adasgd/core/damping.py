@@ -10,13 +10,10 @@ the step size. One step of power iteration for each batch follows that direction
 
 The gradient is shrunk along u, so that Adam's v measures the other directions. Dividing entry by
 entry brings u back, so the update is shrunk once more.
-
-A kernel W whose output is far too large, as behind unscaled inputs, must move along u to mend that.
-Its slope ⟨G, W⟩ is then positive in every batch, and it is not damped while that lasts.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import TypeAlias
 
 from keras_adasgd import backend
 from keras_adasgd.backend import Shrink, Tensor, vectors, where
@@ -28,42 +25,34 @@ START = 1e-3
 # A gradient with a smaller squared norm has no direction that float32 can resolve.
 TINY = 1e-30
 
-
-class State(NamedTuple):
-    directions: list[Tensor]  # The column y for each of `Layout.matrices`.
-    slopes: Tensor  # Two rows: the recent means of each matrix's slope, and of its magnitude.
+State: TypeAlias = list[Tensor]  # The column y for each of `Layout.matrices`.
 
 
 def damped(
     gradients: Mapping[int, vectors.Part],
     state: State | None,
     squared_norms: Tensor,
-    slopes: Tensor,
     learns: Tensor,
     layout: Layout,
     constants: Constants,
 ) -> tuple[dict[int, vectors.Part], dict[int, Shrink], State | None]:
     """Return the damped gradients and the maps that damped them, by slot, and the new state.
 
-    `squared_norms` and `slopes` have an entry for every slot. The state stays as it is unless
-    `learns` is true.
+    `squared_norms` has an entry for every slot. The state stays as it is unless `learns` is true.
     """
     results, shrinks = dict(gradients), dict[int, Shrink]()
     if state is None:
         return results, shrinks, state
-    squared_norms, slopes = (backend.taken(v, layout.matrix_slots) for v in (squared_norms, slopes))
+    squared_norms = backend.taken(squared_norms, layout.matrix_slots)
     learns = learns & (squared_norms > TINY)
-    change = constants.least_first_weight * (backend.stack([slopes, abs(slopes)]) - state.slopes)
-    slopes = where(learns, state.slopes + change, state.slopes)
 
-    directions = dict(zip(layout.matrices, state.directions, strict=True))
+    directions = dict(zip(layout.matrices, state, strict=True))
     olds = [_together([directions[slot] for slot in slots]) for slots in layout.matrix_groups]
     columns = [y + y.shape[-2] ** -1.5 * START for y in olds]
     squares = backend.joined([backend.reshape(backend.column_sums(y * y), (-1,)) for y in columns])
     share = backend.sqrt(backend.taken(backend.small(squares), layout.from_groups))
     rest = backend.maximum(1 - share, 0) / layout.other_rows
-    least = backend.maximum(oversized(slopes, constants), constants.damping_floor)
-    kept = backend.minimum(backend.maximum(backend.sqrt(rest / share), least), 1)
+    kept = backend.minimum(backend.maximum(backend.sqrt(rest / share), constants.damping_floor), 1)
     weight = constants.direction_weight
     factors = (1 - kept) / (share * share), weight / (share * squared_norms), learns
     by_group = (_by_group(factor, layout, columns[0]) for factor in factors)
@@ -87,7 +76,7 @@ def damped(
         for slot, (result, direction, *shrink) in zip(slots, rows, strict=True):
             if slot in dense:
                 results[slot], directions[slot], shrinks[slot] = result, direction, Shrink(*shrink)
-    return results, shrinks, State(list(directions.values()), slopes)
+    return results, shrinks, list(directions.values())
 
 
 def _together(tensors: Sequence[Tensor]) -> Tensor:
@@ -103,11 +92,6 @@ def _by_group(factors: Tensor, layout: Layout, like: Tensor) -> Iterator[Tensor]
     for slots in layout.matrix_groups:
         start, end = end, end + len(slots)
         yield factors[start:end, None, None] if len(slots) > 1 else each[start]
-
-
-def oversized(slopes: Tensor, constants: Constants) -> Tensor:
-    """Return nearly 1 for a kernel that all recent batches would shrink, else nearly 0."""
-    return where(slopes[0] > 0, slopes[0] / slopes[1], 0) ** constants.slope_power
 
 
 def shrunk(tensor: Tensor, shrink: Shrink | None) -> Tensor:

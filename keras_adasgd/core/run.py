@@ -22,7 +22,8 @@ class State(NamedTuple):
     in_epoch: Tensor = False  # `fit` is between the start and the end of an epoch.
     earlier: Tensor = 0  # The steps of the short runs that directly precede this one.
     unlimited: Tensor = False  # It began in a release in which the script's rate was no limit.
-    format: Tensor = 4  # Earlier formats have 0 here.
+    format: Tensor = 5  # Formats 1 to 3 have 0 here.
+    batches: Tensor = 0  # The updates of a pass over the data while it is restrained, or else 0.
 
 
 @dataclass(frozen=True)
@@ -94,6 +95,11 @@ class Plan:
         is_back = length > state.length and position < self.local_phase_start * length
         restart = state.restart or (state.local and is_back)
         return state._replace(position=position, length=length, restart=restart)
+
+
+def repeats(state: State) -> Tensor:
+    """Whether this step is restrained, because the run has passed over its data before."""
+    return state.in_epoch & (state.batches > 0)
 
 
 def advanced(state: State, stepped: Tensor) -> State:

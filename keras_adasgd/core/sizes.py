@@ -49,6 +49,7 @@ class Layout:
 
     Attributes:
         is_kernel: Whether the tensor has two axes or more, and is not a bias.
+        kernels: The indices of those tensors, and `tables` those of the embeddings among them.
         has_slope: Whether its ⟨g, w⟩ is measured. That holds for all kernels but embeddings, for
             which it would take another pass over the whole table.
         entries: The number of entries of each tensor.
@@ -77,7 +78,8 @@ class Layout:
             return backend.kept(np.asarray(array, dtype), backend.read(variables[0]))
 
         is_table = is_kernel & (names == "embeddings")
-        self.observe = Observer(variables, set(np.flatnonzero(is_kernel & ~is_table).tolist()))
+        self.kernels, self.tables = (np.flatnonzero(v).tolist() for v in (is_kernel, is_table))
+        self.observe = Observer(variables, {*self.kernels} - {*self.tables})
         self.has_slope = kept(is_kernel & ~is_table, "bool")
         self.entries = kept(np.maximum(counts, 1))
         self.mean_weights = kept(typical / typical.sum())

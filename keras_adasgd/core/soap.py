@@ -55,13 +55,18 @@ def side_shape(length: int, other: int, longest: int) -> tuple[int, ...] | None:
 
 
 def turned(
-    old: Bursts, blend: Blend, squared_norm: Tensor, age: Tensor, length: Tensor, settings: Settings
+    old: Bursts,
+    blend: Blend,
+    squared_norm: Tensor,
+    age: Tensor,
+    may_forget: Tensor,
+    settings: Settings,
 ) -> tuple[Turn, Bursts]:
     """Work out how the `age`-th gradient enters the factors and the rotated v.
 
     If v forgot a rare class between two of its batches, the other batches would get steps as long
-    as those. And without a final decay, only a long memory lets the steps shrink with the
-    gradients.
+    as those. And only a long memory lets the steps shrink with the gradients. So v `may_forget`
+    only in a run that has a final decay, and while no pull restrains it.
     """
     recent = where(blend.stepped, backend.maximum(blend.second_weight, RECENT_WEIGHT), 0)
     turn = Turn(blend.stepped & is_due(age - 1, settings.period), recent, blend.second_weight)
@@ -71,7 +76,7 @@ def turned(
     excess = where(mean > 0, squared_norm / mean, 0)
     burst = old.burst + recent * excess * (excess - old.burst)
     short = RECENT_WEIGHT * MILD_BURST / backend.maximum(burst, MILD_BURST)
-    weight = backend.maximum(blend.second_weight, where(blend.stepped & (length > 0), short, 0))
+    weight = backend.maximum(blend.second_weight, where(blend.stepped & may_forget, short, 0))
     new = vectors.either(blend.stepped, Bursts(mean, burst), old)
     return turn._replace(second_weight=weight), new
 

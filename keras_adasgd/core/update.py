@@ -1,10 +1,11 @@
 """One step of AdaAdam and AdaSOAP. docs/how-it-works/adaadam.md explains each factor.
 
     step size = rate / depth × the tensor's size × its gain × warm-up × decay
-    weight   −= step size × damped(Adam's or SOAP's direction for the damped gradient)
+    weight   −= step size × (damped(Adam's or SOAP's direction for the damped gradient) + pull)
 
 The gain rises while the gradient moves the tensor further from its start, and falls while it moves
-the tensor back. A *slot* is a weight's index among all weights.
+the tensor back. The pull restrains it on data that it has seen before. A *slot* is a weight's index
+among all weights.
 
 `update` is the whole step. The Keras classes call its parts, `plan` and then `descend` for each
 weight, so that they can store one weight's result before they compute the next.
@@ -19,7 +20,7 @@ from typing import NamedTuple
 from keras_adasgd import backend
 from keras_adasgd.backend import Shrink, Tensor, vectors, where
 from keras_adasgd.backend import computed_once as once
-from keras_adasgd.core import damping, rate, run, soap
+from keras_adasgd.core import damping, rate, restraint, run, soap
 from keras_adasgd.core.constants import Constants
 from keras_adasgd.core.moments import Blend, Moments
 from keras_adasgd.core.sizes import Layout, Observation, root_mean_square
@@ -71,6 +72,7 @@ class Config:
 
 class Scalars(NamedTuple):
     squared_gradient_norm: Tensor = 0.0  # Smoothed like v.
+    highest_squared_norm: Tensor = 0.0  # The highest that this has been.
     peak_norm: Tensor = 0.0
     typical_size: Tensor = 0.0
     age: Tensor = 0  # The gradients in v. A second run on the same weights counts on.
@@ -106,6 +108,7 @@ class State(NamedTuple):
     tensors: Tensors
     damping: damping.State | None
     bursts: soap.Bursts | None
+    restraint: restraint.State | None
 
 
 class Step(NamedTuple):
@@ -115,6 +118,7 @@ class Step(NamedTuple):
     size: Tensor
     epsilon: Tensor
     shrink: Shrink | None
+    pull: restraint.Pull | None
 
 
 def update(
@@ -146,29 +150,31 @@ def plan(
 ) -> tuple[dict[int, Step], Blend, State]:
     """Learn from the gradients, and work out each slot's step. None is taken unless `usable`."""
     seen = config.layout.observe(gradients, weights)
-    without_damping = state._replace(damping=None)
-    learned, blend, sizes, epsilons = learn(without_damping, seen, learning_rate, usable, config)
+    small, rule = state._replace(damping=None, restraint=None), (config.layout, config.constants)
+    learned, blend, sizes, epsilons = learn(small, seen, learning_rate, usable, config)
     damped, shrinks, directions = damping.damped(
-        gradients,
-        state.damping,
-        seen.squared_norms,
-        blend.shortening * seen.radial_slopes,
-        blend.stepped,
-        config.layout,
-        config.constants,
+        gradients, state.damping, seen.squared_norms, blend.stepped, *rule
     )
+    anchors, pulls = None, {}
+    if state.restraint:
+        anchors = restraint.anchored(state.restraint, weights, config.layout)
+        pulls = restraint.pulls(anchors, learned.run, learned.tensors.sizes, blend, *rule)
     sizes, epsilons = (backend.shares(backend.placed(v, weights[0])) for v in (sizes, epsilons))
     steps = {}
     for slot in gradients:
         gradient = vectors.scaled_or_zero(damped.pop(slot), blend.shortening)
-        steps[slot] = Step(gradient, sizes[slot], epsilons[slot], shrinks.get(slot))
-    return steps, blend, learned._replace(damping=directions)
+        extras = shrinks.get(slot), pulls.get(slot)
+        steps[slot] = Step(gradient, sizes[slot], epsilons[slot], *extras)
+    return steps, blend, learned._replace(damping=directions, restraint=anchors)
 
 
 def descend(weight: Tensor, moments: Moments, step: Step, blend: Blend) -> tuple[Tensor, Moments]:
     precondition = soap.direction if moments.sides else adam_direction
     direction, moments = precondition(moments, step.gradient, step.epsilon, blend)
-    return vectors.moved(weight, damping.shrunk(direction, step.shrink), step.size), moments
+    direction = damping.shrunk(direction, step.shrink)
+    if step.pull:
+        direction = restraint.pulled(direction, weight, step.pull)
+    return vectors.moved(weight, direction, step.size), moments
 
 
 def adam_direction(
@@ -216,18 +222,19 @@ def learn(
     tensors = started(state.tensors, is_first, seen, sizes, layout)
     script = rate.observed(state.rate, learning_rate, config.default_rate, restart)
     unwarmed = old.unwarmed & ~restart
-    shape = where(unwarmed, 1, warm_up(clock, constants)) * decay(clock, config)
+    shape = where(unwarmed, 1, warm_up(clock, constants)) * decay(clock, progress.in_epoch, config)
     limit = rate.limit(script, config.default_rate, progress.unlimited)
     # A run that an earlier release began goes on at the depth that it had.
     untrained = where(progress.unlimited, 0, layout.untrained_share(tensors.start))
     base = constants.rate / depth(tensors, untrained, config)
     shown, step_sizes = step_sizes_of(base, tensors, typical, script, limit, shape, clock, config)
     tensors = tensors._replace(highest_rates=backend.maximum(tensors.highest_rates, step_sizes))
-    tensors = observed(tensors, seen, clock, config)
 
     first, second = moment_weights(clock, config)
     mean = (1 - second) * old.squared_gradient_norm + second * squared_norm
-    scalars = Scalars(mean, peak_norm, typical, age, steps, outliers, unwarmed)
+    highest = backend.maximum(where(forgets, 0, old.highest_squared_norm), mean)
+    tensors = observed(tensors, seen, highest, clock, config)
+    scalars = Scalars(mean, highest, peak_norm, typical, age, steps, outliers, unwarmed)
     blend = Blend(
         stepped,
         shortening=factor,
@@ -239,7 +246,8 @@ def learn(
     )
     bursts = state.bursts
     if config.rotation and bursts is not None:
-        turn, bursts = soap.turned(bursts, blend, squared_norm, age, clock.length, config.rotation)
+        may_forget = (clock.length > 0) & ~run.repeats(progress)
+        turn, bursts = soap.turned(bursts, blend, squared_norm, age, may_forget, config.rotation)
         blend = blend._replace(turn=turn)
 
     state = State(
@@ -249,8 +257,9 @@ def learn(
         vectors.either(stepped, tensors, state.tensors),
         state.damping,
         bursts,
+        state.restraint,
     )
-    epsilons = where(stepped, epsilons_of(tensors, clock, config), 1)
+    epsilons = where(stepped, epsilons_of(tensors, highest, clock, config), 1)
     return state, blend, once(where(stepped, step_sizes, 0)), once(epsilons)
 
 
@@ -318,12 +327,18 @@ def counted_length(clock: Clock, constants: Constants) -> Tensor:
     return backend.minimum(length, constants.long_run)
 
 
-def decay(clock: Clock, config: Config) -> Tensor:
-    """The decay is 1 at first, and falls linearly to the last step. Later steps keep that size."""
-    start = config.plan.local_phase_start
+def decay(clock: Clock, in_fit: Tensor, config: Config) -> Tensor:
+    """The decay is 1 at first, and falls linearly to the last step. Later steps keep that size.
+
+    A run without an end settles instead. In `fit` it need not: it will learn its end, or average.
+    """
+    start, constants = config.plan.local_phase_start, config.constants
     span = backend.maximum((1 - start) * clock.length, 1)
     linear = backend.minimum(backend.maximum(clock.length - clock.position, 1) / span, 1)
-    without_end = 1 / (1 + clock.position / config.constants.usual_run) if start == 0 else 1
+    settling = (1 + clock.position / constants.settling) ** -0.5
+    without_end = where(in_fit, 1, backend.maximum(settling, constants.settled_share))
+    if start in (0, 1):
+        without_end = 1 if start else 1 / (1 + clock.position / constants.usual_run)
     return where(clock.length > 0, linear, without_end)
 
 
@@ -352,8 +367,10 @@ def started(
     )
 
 
-def observed(tensors: Tensors, seen: Observation, clock: Clock, config: Config) -> Tensors:
-    """Take in a gradient."""
+def observed(
+    tensors: Tensors, seen: Observation, highest: Tensor, clock: Clock, config: Config
+) -> Tensors:
+    """Take in a gradient. `highest` is the peak of the smoothed squared gradient norm."""
     layout, constants = config.layout, config.constants
     mean_squares, shares = tensors.mean_squares, tensors.radial_shares
     weight = constants.least_first_weight
@@ -368,6 +385,9 @@ def observed(tensors: Tensors, seen: Observation, clock: Clock, config: Config) 
     cosines = where(norms > 0, backend.row_means(seen.gradients * way_back) / norms, 0)
     shared = backend.total(layout.mean_weights * cosines)
     cosines = constants.own_share * cosines + (1 - constants.own_share) * shared
+    # Long steps gain nothing once the gradient has vanished, and wreck the fit if it returns.
+    floor, recent = constants.vanished**2 * highest, backend.total(layout.entries * mean_squares)
+    cosines = cosines - where(floor > 0, floor / (floor + recent), 0)
     gains = backend.exp(tensors.log_gains + constants.gain_rate / backend.sqrt(clock.age) * cosines)
     least, most = gain_limits(distances / tensors.sizes, clock, constants)
     most = most * held_back(tensors, clock, config)
@@ -381,12 +401,14 @@ def gain_limits(moved: Tensor, clock: Clock, constants: Constants) -> tuple[Tens
     """The upper limit starts at 1, because all early gradients ask for longer steps.
 
     In a run without an end it also returns to 1, since no decay will take those steps back. If a
-    tensor has `moved` by more than once its size, the limit grows by the same factor.
+    tensor has `moved` by more than once its size, the limit grows by the same factor, but at most
+    by the number of steps. Without that bound, a gradient of one sign gives exponential growth.
     """
     share = clock.count / counted_length(clock, constants)
     power = backend.minimum(share / constants.warm_up_share, 1)
     power = where(clock.length > 0, power, power * backend.maximum(1 - share, 0))
-    return 1 / constants.most_gain, backend.maximum(moved, 1) * constants.most_gain**power
+    growth = backend.minimum(backend.maximum(moved, 1), clock.count)
+    return 1 / constants.most_gain, growth * constants.most_gain**power
 
 
 def held_back(tensors: Tensors, clock: Clock, config: Config) -> Tensor:
@@ -456,15 +478,22 @@ def moment_weights(clock: Clock, config: Config) -> tuple[Tensor, Tensor]:
     return first, where(clock.age > 1, (1 - beta_2) / filled(beta_2, clock.age), 1)
 
 
-def epsilons_of(tensors: Tensors, clock: Clock, config: Config) -> Tensor:
-    """Each tensor's ε, in its own units. A given ε acts on v without its bias correction."""
+def epsilons_of(tensors: Tensors, highest: Tensor, clock: Clock, config: Config) -> Tensor:
+    """Each tensor's ε, in its own units. A given ε acts on v without its bias correction.
+
+    At a loss of 0 the gradient vanishes, and v follows it. ε does not, or the steps would stay long
+    until one wrecks the model. `highest` is the peak of the smoothed squared gradient norm.
+    """
     if config.epsilon is not None:
         bias = filled(config.beta_2, clock.age)
         epsilon = max(config.epsilon, LEAST_EPSILON) / backend.sqrt(bias)
         return backend.zeros_like(tensors.sizes) + epsilon
     units = backend.sqrt(tensors.mean_squares) * tensors.sizes
     scale = backend.total(config.layout.mean_weights * units)
-    return backend.maximum(RELATIVE_EPSILON * scale / tensors.sizes, LEAST_EPSILON)
+    recent = backend.total(config.layout.entries * tensors.mean_squares)
+    at_peak = backend.sqrt(where(recent > 0, tensors.mean_squares / recent, 0) * highest)
+    least = backend.maximum(config.constants.vanished * at_peak, LEAST_EPSILON)
+    return backend.maximum(RELATIVE_EPSILON * scale / tensors.sizes, least)
 
 
 def filled(beta: float | None, count: Tensor) -> Tensor:

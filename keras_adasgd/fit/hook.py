@@ -17,6 +17,7 @@ from keras_adasgd import backend
 from keras_adasgd.backend import keras_private
 from keras_adasgd.fit import loading, loss_scale, step
 from keras_adasgd.fit.averages import Averages
+from keras_adasgd.fit.repeats import Repeats
 from keras_adasgd.fit.run_length import RunLength, optimizers_of
 from keras_adasgd.fit.safekeeping import Safekeeping
 
@@ -31,8 +32,9 @@ def _fit(stock: Callable[..., Any], model: keras.Model, *args: Any, **kwargs: An
     theirs = _listed(given["callbacks"])
     lengths = [RunLength(optimizer, name, last, steps) for optimizer, name in optimizers.items()]
     averages, safekeeping = Averages(list(optimizers), theirs, last - first, steps), Safekeeping()
+    repeats = Repeats(list(optimizers), last - first, steps)
     # Ours come first, so that the user's find the logs complete.
-    arranged = [*lengths, averages, *[safekeeping] * (backend.NAME == "jax"), *theirs]
+    arranged = [*lengths, averages, repeats, *[safekeeping] * (backend.NAME == "jax"), *theirs]
 
     with contextlib.ExitStack() as stack:
         for length in lengths:

@@ -1,7 +1,7 @@
 """The two ways of loading that bypass our optimizers' own `load_own_variables`.
 
-Both assume that the optimizer has the file's variables. Ours may lack those of the average, and a
-file of an earlier format has others.
+Both assume that the optimizer has the file's variables. Ours may lack those of the average and the
+anchors, and a file of an earlier format has others.
 """
 
 from collections.abc import Callable
@@ -17,8 +17,11 @@ def set_state_tree(stock: Callable[..., None], model: keras.Model, state_tree: A
     """Orbax restores a model through this method."""
     optimizers = ours_within(getattr(model, "optimizer", None))
     for optimizer in optimizers:
-        if "average_counts" in state_tree.get("optimizer_variables", {}).get(optimizer.name, {}):
+        names = state_tree.get("optimizer_variables", {}).get(optimizer.name, {})
+        if "average_counts" in names:
             optimizer._keep_average(by_default=True)
+        if "is_anchored" in names:
+            optimizer._keep_anchors()
     stock(model, state_tree)
     for optimizer in optimizers:
         optimizer._upgrade()

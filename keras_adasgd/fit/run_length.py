@@ -33,7 +33,7 @@ class RunLength(keras.callbacks.Callback):
         self._group = optimizer.gradient_accumulation_steps or 1
         self._losses: list[float] = []
         self._step_sizes: list[float] = []
-        self._has_begun = False
+        self._has_begun = self._has_moved = False
 
     @contextlib.contextmanager
     def throughout_fit(self, initial_epoch: int) -> Iterator[None]:
@@ -48,7 +48,9 @@ class RunLength(keras.callbacks.Callback):
             optimizer._in_fit = False
             if self._has_begun and not keras_private.is_empty(optimizer):
                 self._run.change_on_host(in_epoch=False)
-                optimizer._last_weight = self._smallest_weight()
+                last = self._smallest_weight()
+                is_put_back = self._has_moved and last == self._first_weight  # By a callback.
+                optimizer._last_weight = b"" if is_put_back else last
 
     def set_params(self, params: dict[str, Any]) -> None:
         super().set_params(params)
@@ -68,7 +70,7 @@ class RunLength(keras.callbacks.Callback):
         before, now, logs = self._before, self._optimizer.estimates, {} if logs is None else logs
         steps = max(now.steps - before.steps, 0)
         self._epochs.add(steps)
-        self._place(in_epoch=False)
+        self._place(in_epoch=False, batches=math.ceil(steps / self._group))
 
         if self._optimizer is ours(self.model.optimizer):
             # Keras's callbacks overwrite the first key with the script's rate.
@@ -87,6 +89,7 @@ class RunLength(keras.callbacks.Callback):
         self._optimizer._report(diagnosis.Fit(self._losses, self._step_sizes))
 
     def on_train_end(self, logs: dict[str, Any] | None = None) -> None:
+        self._has_moved = self._has_begun and self._smallest_weight() != self._first_weight
         self._optimizer._report(diagnosis.Fit(self._losses, self._step_sizes, has_ended=True))
 
     def _build_if_loaded(self) -> None:
@@ -100,27 +103,33 @@ class RunLength(keras.callbacks.Callback):
         optimizer._upgrade()
 
     def _enter_run(self, epoch: int) -> None:
-        state = self._plan.at_fit(self._run.read_on_host(), epoch)
-        # Other weights than the last `fit` ended with, as in a cross-validation, start afresh.
-        if state.restart and self._optimizer._last_weight not in (None, self._smallest_weight()):
-            self._optimizer._forget()
-            state = state._replace(earlier=0)
+        optimizer, before = self._optimizer, self._run.read_on_host()
+        state, self._first_weight = self._plan.at_fit(before, epoch), self._smallest_weight()
+        if optimizer.built and not self._plan.resumes(before, epoch):
+            # Other weights than the last `fit` ended with, as after a range test, start afresh.
+            if optimizer._last_weight not in (None, self._first_weight):
+                optimizer._forget()
+                state = state._replace(restart=True, earlier=0)
+            elif before.position > 0 and self._plan.length(before) == 0:
+                optimizer._forget_rates()  # Steps outside `fit` may have been a range test too.
         self._run.write_on_host(state)
         first, steps = min(state.first_epoch, epoch), self._steps
         if steps is None:  # A run that is resumed has counted its epochs.
             steps = state.position * self._group // max(epoch - first, 1)
         self._epochs = Epochs(epoch - first, self._last_epoch - first, steps)
 
-    def _place(self, *, in_epoch: bool) -> None:
+    def _place(self, **changes: int) -> None:
         position, length = (batches // self._group for batches in self._epochs.place())
         state = self._plan.at_place(self._run.read_on_host(), position, length)
-        self._run.write_on_host(state._replace(in_epoch=in_epoch))
+        self._run.write_on_host(state._replace(**changes))
 
     def _smallest_weight(self) -> bytes | None:
         """Return the smallest weight tensor, as a cheap way to notice that all were replaced."""
-        if not self._optimizer.built:
+        weights = self.model.trainable_variables
+        if self._optimizer.built:
+            weights = keras_private.built_variables(self._optimizer)
+        if not weights:
             return None
-        weights = keras_private.built_variables(self._optimizer)
         smallest = min(weights, key=lambda w: math.prod(w.shape) or math.inf)
         return backend.on_host(backend.read(smallest)).tobytes()
 

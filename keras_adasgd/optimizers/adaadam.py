@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -11,13 +12,13 @@ import numpy as np
 
 from keras_adasgd import backend
 from keras_adasgd.backend import Tensor, Variable, keras_private, vectors, where
-from keras_adasgd.core import soap, update
+from keras_adasgd.core import restraint, soap, update
 from keras_adasgd.core.constants import Constants
 from keras_adasgd.core.moments import Blend
 from keras_adasgd.core.sizes import Layout
 from keras_adasgd.monitor import diagnosis
 from keras_adasgd.monitor.estimates import Estimates
-from keras_adasgd.optimizers import arguments, averaging
+from keras_adasgd.optimizers import anchors, arguments, averaging
 from keras_adasgd.optimizers.base import AdaptiveOptimizer, LearningRate, Scaler
 from keras_adasgd.optimizers.variables import Variables
 
@@ -31,9 +32,10 @@ class AdaAdam(AdaptiveOptimizer):
 
     Each weight tensor gets a rate in proportion to its size, and a deeper network gets lower rates.
     A rate rises while the gradients keep moving the tensor away from its start, and falls while
-    they move it back. The rates warm up, and decay to 0 towards the end of the run. `fit`,
-    `minimize` and `apply` take the same steps in runs of the same length. This rule is not in the
-    paper of Köhne, Kreis, Schiela and Herzog.
+    they move it back. The rates warm up, and decay to 0 towards the end of the run. When `fit`
+    repeats its data, each kernel is pulled back towards its start. Otherwise `fit`, `minimize` and
+    `apply` take the same steps in runs of the same length. This rule is not in the paper of Köhne,
+    Kreis, Schiela and Herzog.
 
     ```python
     model.compile(optimizer=AdaAdam(), loss="mse")
@@ -50,8 +52,11 @@ class AdaAdam(AdaptiveOptimizer):
         beta_2: The decay rate of the squared gradients' mean, as in Keras's `Adam`. Defaults to
             None, which rises to 0.999.
         epsilon: A small number that is added to the denominator, as in Keras's `Adam`. Defaults to
-            None, which is a millionth of the gradients' root mean square.
+            None, which follows the gradients' root mean square and its peak.
         amsgrad: Whether to use the AMSGrad variant, as in Keras's `Adam`. Defaults to False.
+        restraint: Whether to hold the kernels back from overfitting, from the second epoch of a
+            `fit` without `steps_per_epoch`. It costs one copy of them. Pass False to reach the
+            minimum of the training loss. Defaults to True.
         damping: Whether to shrink the leading direction of each kernel's update, which allows
             longer steps. False gives plain Adam's direction. Defaults to True.
         average_weights: Whether to keep a running average of the weights, at the cost of one copy
@@ -63,7 +68,7 @@ class AdaAdam(AdaptiveOptimizer):
         local_phase_start: The share of the run after which the rate falls linearly to 0. With 0 it
             falls from the start, and with 1 it never does. Defaults to 0.6.
         total_steps: The length of the run, in updates. Defaults to None, which takes it from `fit`.
-            Outside `fit` there is then no decay, unless `local_phase_start` is 0.
+            Outside `fit` the rate then settles at 0.3 of its height, with no final decay.
         min_learning_rate: A lower bound on the rate of every tensor. Defaults to None.
         max_learning_rate: An upper bound on the rate of every tensor. Equal bounds fix the rate.
             Defaults to None.
@@ -85,6 +90,7 @@ class AdaAdam(AdaptiveOptimizer):
         epsilon: float | None = None,
         amsgrad: bool = False,
         *,
+        restraint: bool = True,
         damping: bool = True,
         average_weights: bool | None = None,
         smoothing_exponent: float = 0.8,
@@ -119,6 +125,7 @@ class AdaAdam(AdaptiveOptimizer):
         self.beta_2 = arguments.optional_number("beta_2", beta_2, 1)
         self.epsilon = arguments.optional_number("epsilon", epsilon, math.inf)
         self.amsgrad = arguments.flag("amsgrad", amsgrad)
+        self._restrains, self._builds_anchors = arguments.flag("restraint", restraint), False
         self._damps = arguments.flag("damping", damping)
         self._average_weights, self._builds_average = average_weights, bool(average_weights)
         self._average: averaging.Average | None = None
@@ -218,11 +225,10 @@ class AdaAdam(AdaptiveOptimizer):
         if self._alters_gradients():
             usable = self._counts.read().skipped_in_a_row < (self.gradient_accumulation_steps or 1)
         rate = backend.small(vectors.scalar(learning_rate, self._layout.dtype))
-        steps, blend, state = update.plan(
-            gradients, weights, self._state.read(), rate, self._config(), usable
-        )
-        del gradients, weights
-        self._state.write(state)
+        old = self._state.read()
+        steps, blend, state = update.plan(gradients, weights, old, rate, self._config(), usable)
+        self._state.write(state, old)
+        del gradients, weights, old
         self._descend(steps, blend)
         if usable is None:
             self._count(blend.stepped, blend.is_flat)
@@ -238,7 +244,8 @@ class AdaAdam(AdaptiveOptimizer):
             if kernel and not sides and vectors.dtype_of(weight) == self._layout.dtype:
                 # All rows of a table move, so the kernel is faster even for a sparse gradient.
                 dense = vectors.dense(step.gradient, weight.shape)
-                fused.append(backend.AdamOperands(weight, mean, square, dense, *step[1:]))
+                pulled = step.pull and functools.partial(restraint.pulled, pull=step.pull)
+                fused.append(backend.AdamOperands(weight, mean, square, dense, *step[1:4], pulled))
             else:
                 earlier: list[Tensor] = []
                 if sides and rotated is not None:  # Or the temporaries of all would exist at once.
@@ -251,7 +258,7 @@ class AdaAdam(AdaptiveOptimizer):
                 self._state.write_moments(slot, new, old)
                 weight.assign(value)
         if kernel and fused:
-            kernel(fused, blend.first_weight, blend.second_weight, blend.forgets)
+            kernel(fused, blend.first_weight, blend.second_weight)
 
     # On TensorFlow, Keras's own two methods let the replicas meet, which they cannot within the
     # branch of an accumulation. Ours need not, since they have summed their gradients already.
@@ -344,6 +351,8 @@ class AdaAdam(AdaptiveOptimizer):
     def _add_later_state(self, variables: Sequence[Variable]) -> None:
         self._state.add_second_part(self, self._layout, damps=self._damps, amsgrad=self.amsgrad)
         self._keep_average(by_default=self._builds_average)
+        if self._builds_anchors:
+            self._keep_anchors()
 
     def _keep_average(self, *, by_default: bool) -> bool:
         """Start averaging if the user, or else the default, asks for it. Say whether it is on."""
@@ -354,25 +363,48 @@ class AdaAdam(AdaptiveOptimizer):
                 self._average = averaging.Average(self, self._state.weights)
         return wanted
 
+    def _keep_anchors(self) -> None:
+        self._builds_anchors = self._restrains
+        if self._restrains and self.built and self._kernels() and not self._anchors:
+            with backend.distribution_scope(self.variables[0]):
+                self._state.anchors = anchors.Anchors(self, self._kernels())
+
+    def _kernels(self) -> list[Variable]:
+        return [self._state.weights[slot] for slot in self._layout.kernels]
+
+    @property
+    def _anchors(self) -> anchors.Anchors | None:
+        return self._state.anchors if self.built else None
+
     def _forget(self) -> None:
+        super()._forget()
         self._state.forget()
 
     def _rearranged(self, saved: list[np.ndarray]) -> list[np.ndarray]:
-        """The average's variables come last. Both the file and this optimizer may lack them."""
+        """The average and the anchors come last, in either order. Either side may lack each."""
         end, of_average = len(self._state), averaging.shapes_for(self._state.weights)
+        saved, kept = anchors.taken_out(saved, (end, end + len(of_average)), self._kernels())
         shapes = [tuple(variable.shape) for variable in self.variables[:end]]
         if [value.shape for value in saved] not in (shapes, shapes + of_average):
             saved = self._state.from_earlier_format(saved, len(of_average))
         if [value.shape for value in saved] == shapes + of_average:
-            return saved if self._keep_average(by_default=True) else saved[:end]
-        return saved + [np.zeros(v.shape, v.dtype) for v in self.variables[end:]]
+            saved = saved if self._keep_average(by_default=True) else saved[:end]
+        elif self._average:
+            saved = saved + [np.zeros(shape) for shape in of_average]
+        if kept:
+            self._keep_anchors()
+        if own := self._anchors:
+            kept = kept or [np.zeros(variable.shape) for variable in own.variables]
+            return saved[: own.position] + kept + saved[own.position :]
+        return saved
 
     def get_config(self) -> dict[str, Any]:
         config = super().get_config()
         if not self._rate_is_given and config["learning_rate"] == self._stored_default():
             config["learning_rate"] = None
         of_adam = {name: getattr(self, name) for name in ("beta_1", "beta_2", "epsilon", "amsgrad")}
-        return config | of_adam | {"damping": self._damps, "average_weights": self._average_weights}
+        own = {"restraint": self._restrains, "damping": self._damps}
+        return config | of_adam | own | {"average_weights": self._average_weights}
 
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Any:

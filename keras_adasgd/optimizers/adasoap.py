@@ -5,6 +5,7 @@ from typing import Any
 import keras
 
 from keras_adasgd.core import soap, update
+from keras_adasgd.core.constants import Constants
 from keras_adasgd.core.moments import Blend
 from keras_adasgd.optimizers import arguments
 from keras_adasgd.optimizers.adaadam import AdaAdam
@@ -36,6 +37,9 @@ class AdaSOAP(AdaAdam):
         **kwargs: The options of `keras.optimizers.Optimizer`. `weight_decay` acts as in `AdamW`.
     """
 
+    # Its steps reach the directions of low curvature, in which a model overfits, much sooner.
+    _constants = Constants(pull=1.65)
+
     def __init__(
         self,
         learning_rate: LearningRate | None = None,
@@ -46,6 +50,7 @@ class AdaSOAP(AdaAdam):
         *,
         longest_side: int = 256,
         refresh_every: int | None = None,
+        restraint: bool = True,
         damping: bool = True,
         average_weights: bool | None = None,
         smoothing_exponent: float = 0.8,
@@ -67,6 +72,7 @@ class AdaSOAP(AdaAdam):
             beta_1=beta_1,
             beta_2=beta_2,
             epsilon=epsilon,
+            restraint=restraint,
             damping=damping,
             average_weights=average_weights,
             smoothing_exponent=smoothing_exponent,

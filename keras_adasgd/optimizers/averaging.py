@@ -22,6 +22,9 @@ from keras_adasgd.optimizers.variables import Record, add_slot
 # The k-th step has the weight REACH / (k + REACH − 1), so the mean age is a twentieth of the run so
 # far. This is the polynomial decay of Shamir and Zhang (2013).
 REACH = 20.0
+# Validation at the end of an epoch pairs the average with BatchNorm's statistics, which by default
+# average this many steps. In a run of known length, the window therefore grows to this quickly.
+STATISTICS_WINDOW = 100.0
 
 
 class State(NamedTuple):
@@ -33,10 +36,11 @@ class State(NamedTuple):
     marked: Tensor = False  # Format 3 has no marks, but checksums of the weights that are shown.
 
 
-def step_weight(count: Tensor, remaining: Tensor | None) -> Tensor:
+def step_weight(count: Tensor, remaining: Tensor | None, has_end: Tensor) -> Tensor:
     """As a final decay nears its end, the window closes: the last weights need no averaging."""
     span = count if remaining is None else backend.minimum(count, remaining)
-    return REACH / (span + (REACH - 1))
+    most = where(has_end, backend.maximum(2 / (span + 1), 1 / STATISTICS_WINDOW), 1)
+    return backend.minimum(REACH / (span + (REACH - 1)), most)
 
 
 def shapes_for(variables: Sequence[Variable]) -> list[tuple[int, ...]]:
@@ -89,12 +93,11 @@ class Average:
         begins_run = optimizer._state.scalars.read().steps == 1
         restarts = (state.used != used_before) | (stepped & (begins_run | state.shown))
         count = where(restarts, 0, state.count) + backend.cast(stepped, state.count.dtype)
-        remaining = None
+        remaining, length = None, plan.length(progress)
         if plan.local_phase_start < 1:
-            length = plan.length(progress)
             left = where(length > 0, length - progress.position + 1, count)
             remaining = backend.cast(backend.maximum(left, 1), self._dtype)
-        kept = 1 - step_weight(backend.cast(count, self._dtype), remaining)
+        kept = 1 - step_weight(backend.cast(count, self._dtype), remaining, length > 0)
         return State(count, state.shown & ~stepped, used, marked=used >= 0), where(stepped, kept, 1)
 
     def _marked(self, values: Sequence[Tensor] | None = None) -> Tensor:

@@ -128,6 +128,10 @@ class AdaptiveOptimizer(RestorableOptimizer):
 
     def _forget(self) -> None:
         """Discard what was learned of weights that have since been replaced."""
+        self._forget_rates()
+
+    def _forget_rates(self) -> None:
+        self._rate.write_on_host(rate.State())
 
     def _findings(self, counts: Any, fit: diagnosis.Fit) -> Iterator[tuple[str, str]]:
         return diagnosis.findings(counts, fit)

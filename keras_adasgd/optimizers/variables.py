@@ -9,9 +9,10 @@ import numpy as np
 
 from keras_adasgd import backend, formats
 from keras_adasgd.backend import Tensor, Variable, keras_private, vectors
-from keras_adasgd.core import damping, soap, update
+from keras_adasgd.core import soap, update
 from keras_adasgd.core.moments import Moments, Side
 from keras_adasgd.core.sizes import SAMPLE, Layout, matrix_shape
+from keras_adasgd.optimizers.anchors import Anchors
 
 Fields = TypeVar("Fields", bound=tuple)
 
@@ -118,6 +119,7 @@ class Variables:
 
     Attributes:
         moments: Each weight's `Moments`, with variables in place of the tensors.
+        anchors: None until a run needs them. They follow the second part, as does an average.
     """
 
     def __init__(self, optimizer: Any, weights: Sequence[Variable], longest_side: int) -> None:
@@ -128,6 +130,7 @@ class Variables:
         means = [add_slot(optimizer, weight, "mean") for weight in weights]
         squares = [add_slot(optimizer, weight, "mean_square") for weight in weights]
         self.moments = list(map(Moments, means, squares))
+        self.anchors: Anchors | None = None
         self._add_sides(optimizer, in_blocks=False)
         self._first_part = len(optimizer.variables)
         backend.end_checkpoint_positions(optimizer)  # Formats 1 and 2 go on differently.
@@ -145,7 +148,8 @@ class Variables:
         self._directions = [
             zeros(f"leading_direction_{slot}", rows, 1) for slot, (rows, _) in matrices.items()
         ]
-        self._slopes = zeros("slopes", 2, len(matrices)) if matrices else None
+        if matrices:  # Formats 3 and 4 used this position.
+            zeros("unused", 2, len(matrices))
         self._bursts = None
         if self._longest_side:
             self._bursts = Record(optimizer, "bursts", soap.Bursts(), dtype=self._dtype)
@@ -192,24 +196,22 @@ class Variables:
 
     def read(self) -> update.State:
         tensors = update.Tensors._make(backend.small(backend.read(v)) for v in self._tensors)
-        directions = None
-        if self._slopes is not None:
-            slopes = backend.small(backend.read(self._slopes))
-            directions = damping.State(list(map(backend.read, self._directions)), slopes)
+        directions = list(map(backend.read, self._directions)) or None
         records = self._run.read(), self._rate.read(), self.scalars.read()
         bursts = self._bursts.read() if self._bursts else None
-        return update.State(*records, tensors, directions, bursts)
+        anchors = self.anchors.read() if self.anchors else None
+        return update.State(*records, tensors, directions, bursts, anchors)
 
-    def write(self, state: update.State) -> None:
+    def write(self, state: update.State, old: update.State) -> None:
+        if self.anchors and state.restraint and old.restraint:
+            self.anchors.write(state.restraint, old.restraint)
         self._run.write(state.run)
         self._rate.write(state.rate)
         self.scalars.write(state.scalars)
         if self._bursts and state.bursts:
             self._bursts.write(state.bursts)
         pairs = list(zip(self._tensors, state.tensors, strict=True))
-        if state.damping:
-            pairs += zip(self._directions, state.damping.directions, strict=True)
-            pairs.append((self._slopes, state.damping.slopes))
+        pairs += zip(self._directions, state.damping or (), strict=True)
         for variable, value in pairs:
             backend.store(variable, value)
 

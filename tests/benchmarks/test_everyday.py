@@ -27,7 +27,7 @@ def random_job(train):
 def test_the_fresh_jobs_are_many_and_unseen():
     assert not set(generator.FRESH) & set(generator.DEVELOPMENT)
     assert all(job.set_aside for job in everyday.FRESH)
-    assert len({job.description for job in everyday.FRESH + everyday.DEVELOPMENT}) == 220
+    assert len({job.description for job in everyday.FRESH + everyday.DEVELOPMENT}) == 400
 
 
 def test_the_fresh_jobs_have_every_kind_of_script():

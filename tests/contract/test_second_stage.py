@@ -10,6 +10,7 @@ from sklearn.datasets import load_digits
 
 from keras_adasgd import AdaAdam, AdaSGD, AdaSOAP
 from tests.contract.tools import (
+    assert_close,
     assert_identical,
     compiled,
     fit,
@@ -153,3 +154,29 @@ def test_unfreezing_on_few_examples_at_the_scripts_low_rate_is_level_with_adam(k
         return model.evaluate(turned[512:], y[512:], verbose=0)
 
     assert test_loss(kind(1e-5)) < 1.05 * test_loss(keras.optimizers.Adam(1e-5))
+
+
+@pytest.mark.host_logic
+@pytest.mark.parametrize("by_callback", [False, True])
+def test_a_range_test_leaves_no_trace_once_the_weights_are_back(optimizer_class, by_callback):
+    tested, fresh = (compiled(network(), optimizer_class()) for _ in range(2))
+    first = tested.get_weights()
+    rising = callbacks.LearningRateScheduler(lambda epoch: 10.0 ** (epoch - 6))
+    restore = callbacks.LambdaCallback(on_train_end=lambda logs: tested.set_weights(first))
+    fit(tested, epochs=7, callbacks=[rising, *[restore] * by_callback])
+    tested.set_weights(first)
+    for model in (tested, fresh):
+        model.optimizer.learning_rate = 0.003
+        fit(model, epochs=3)
+    assert_close(tested.get_weights(), fresh.get_weights())
+
+
+@pytest.mark.host_logic
+def test_a_range_test_by_single_batches_does_not_scale_a_later_fit(optimizer_class):
+    model = compiled(network(), optimizer_class())
+    for rate in (1e-4, 1e-2, 1.0):
+        model.optimizer.learning_rate = rate
+        model.train_on_batch(X[:16], Y[:16])
+    model.optimizer.learning_rate = 0.003
+    fit(model)
+    assert model.optimizer.estimates.multiplier == 1

@@ -58,7 +58,7 @@ def rates_of(model, *data, callbacks=(), **options):
 
 def pinned(optimizer_class, rate=0.01, **options):
     if optimizer_class.__name__ != "AdaSGD":  # Their momentum depends on knowing the run's end.
-        options.setdefault("total_steps", 1000)
+        options = {"total_steps": 1000, "restraint": False} | options
     return optimizer_class(rate, min_learning_rate=rate, max_learning_rate=rate, **options)
 
 

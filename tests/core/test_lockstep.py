@@ -39,7 +39,7 @@ class Transcription:
         self.w, self.start, self.length, self.k = dict(weights), dict(weights), length, 0
         self.m, self.v = ({n: 0 * w for n, w in weights.items()} for _ in range(2))
         self.y = {n: np.zeros(len(weights[n])) for n in ("kernel", "zeros") if damps}
-        self.slopes = {n: np.zeros(2) for n in self.y}
+        self.smoothed = self.highest = 0
         self.gain, self.recent = dict.fromkeys(weights, 1.0), {}
         self.radial = dict.fromkeys(weights, 1.0)
         self.kernels = list(weights)[:3]
@@ -62,13 +62,19 @@ class Transcription:
         share = np.linalg.norm(y)
         u = y / share
         self.y[name] = y + c.direction_weight * (g @ g.T @ u / np.sum(g**2) - y)
-        slope, slopes = np.sum(g * self.w[name]), self.slopes[name]
-        slopes += c.least_first_weight * (np.array([slope, abs(slope)]) - slopes)
-        least = max(c.damping_floor, (slopes[0] / slopes[1]) ** 8 if slopes[0] > 0 else 0)
-        kept = np.clip(np.sqrt(max(1 - share, 0) / (len(g) - 1) / share), least, 1)
+        kept = np.clip(np.sqrt(max(1 - share, 0) / (len(g) - 1) / share), c.damping_floor, 1)
         return np.eye(len(g)) - (1 - kept) * np.outer(u, u)
 
-    def step(self, gradients):
+    def pull(self, name, direction, first, batches):
+        entries = sum(self.w[n].size for n in self.kernels)
+        strength = 1.25 * entries / (entries + (20 + batches / 2) ** 2)
+        strength *= (batches - 0.8) ** 0.5 / (batches + 4.5)
+        if name != "embeddings":
+            strength *= min(np.mean(direction**2) / (0.33 * first / (2 - first)), 1) ** 2
+        offset = (self.w[name] - self.start[name]) / self.size[name]
+        return strength * offset / (1 + rms(offset) / 2.5)
+
+    def step(self, gradients, batches):
         k = self.k = self.k + 1
         self.size = self.size or self.sizes(gradients)
         warm_up = c.warm_up_share * min(self.length or c.usual_run, c.long_run)
@@ -77,7 +83,7 @@ class Transcription:
         if self.length:
             rate *= min((self.length - k + 1) / (0.4 * self.length), 1)
         else:
-            rate *= 0.5
+            rate *= 0.5 * max((1 + (k - 1) / 200) ** -0.5, 0.3)
         least = c.least_first_weight if self.length else 0.5
         first, second = max(k**-0.5, least), max(k**-0.8, 0.001)
 
@@ -95,19 +101,25 @@ class Transcription:
             cosines[n] = np.mean(blocks(g) * back) / norms if norms else 0
         scale = np.mean([self.recent[n] ** 0.5 * self.size[n] for n in self.kernels])
         shared = np.mean([cosines[n] for n in self.kernels])
+        self.smoothed += second * (sum(np.sum(g**2) for g in gradients.values()) - self.smoothed)
+        self.highest = max(self.highest, self.smoothed)
+        fallen = sum(self.recent[n] * g.size for n, g in gradients.items()) / self.highest
 
         for n, g in gradients.items():
             damper = self.damper(n, g) if n in self.y else None
             g = g if damper is None else damper @ g
             self.m[n] = self.m[n] + first * (g - self.m[n])
             self.v[n] = self.v[n] + second * (g**2 - self.v[n])
-            direction = self.m[n] / (self.v[n] ** 0.5 + 1e-6 * scale / self.size[n])
+            epsilon = max(1e-6 * scale / self.size[n], 1e-4 * (self.recent[n] / fallen) ** 0.5)
+            direction = self.m[n] / (self.v[n] ** 0.5 + epsilon)
             direction = direction if damper is None else damper @ direction
+            if batches and n in self.kernels:
+                direction = direction + self.pull(n, direction, first, batches)
             self.w[n] = self.w[n] - rate * self.size[n] * self.gain[n] * direction
 
-            cosine = c.own_share * cosines[n] + (1 - c.own_share) * shared
+            cosine = c.own_share * cosines[n] + (1 - c.own_share) * shared - 1e-8 / (1e-8 + fallen)
             limit = c.most_gain ** min(k / warm_up, 1)
-            unit = max(distances[n] / self.size[n], 1)
+            unit = np.clip(distances[n] / self.size[n], 1, k)
             limit **= 1 if self.length else max(1 - k / c.usual_run, 0)
             if n == "kernel":
                 held = max(1 - k / (c.held_share * (self.length or c.usual_run)), 0)
@@ -128,18 +140,24 @@ def problem():
 
 
 @pytest.mark.usefixtures("float64")
-@pytest.mark.parametrize(("length", "damps"), [(120, True), (None, True), (120, False)])
-def test_every_step_agrees_to_eight_digits(length, damps):
+@pytest.mark.parametrize(
+    ("length", "damps", "batches"), [(120, True, 9), (None, True, 0), (120, False, 0)]
+)
+def test_every_step_agrees_to_eight_digits(length, damps, batches):
     start, normal = problem(), np.random.default_rng(1).normal
     variables = [keras.Variable(w, dtype="float64", name=n) for n, w in start.items()]
     targets = {n: w + 0.05 + 0.1 * normal(size=w.shape) for n, w in start.items()}
-    targets["kernel"] -= start["kernel"]  # At first it is oversized.
+    targets["kernel"] -= start["kernel"]
 
     def loss(*gradients):
         pairs = zip(gradients, variables, strict=True)
         return sum(backend.total(g * w.value) for g, w in pairs)
 
-    step = compiled_step(AdaAdam(total_steps=length, damping=damps), variables, loss)
+    optimizer = AdaAdam(total_steps=length, damping=damps)
+    if batches:  # As `fit` does when it repeats its data.
+        optimizer._keep_anchors()
+        optimizer._run.change_on_host(in_epoch=True, batches=batches)
+    step = compiled_step(optimizer, variables, loss)
     plain, gains = Transcription(start, length, damps), []
     for _ in range(120):
         gradients = {
@@ -147,7 +165,7 @@ def test_every_step_agrees_to_eight_digits(length, damps):
         }
         w, g = plain.w["embeddings"], gradients["embeddings"]
         g -= w * np.sum(w * g) / np.sum(w * w)  # As if a normalization followed.
-        plain.step(gradients)
+        plain.step(gradients, batches)
         step(*gradients.values())
         gains.append(plain.gain["kernel"])
         for variable, expected in zip(variables, plain.w.values(), strict=True):

@@ -43,7 +43,7 @@ def transcription(gradients, blocks, period, length):
     shape = gradients[0].shape
     mean, square = np.zeros(shape), np.zeros(shape)
     factors, bases = [np.zeros((n, n)) for n in shape], [np.eye(n) for n in shape]
-    recent, burst, usual = 0, 0, np.mean(gradients[0] ** 2)
+    recent = burst = smoothed = highest = 0
     for age, g in enumerate(gradients):
         for axis, block in blocks.items():
             if age == 1 or (age > 0 and age % period == 0):
@@ -64,8 +64,9 @@ def transcription(gradients, blocks, period, length):
         burst += weight * excess * (excess - burst)
         least = 0.05 * 3 / max(burst, 3) if length else 0
         square += max((age + 1) ** -0.8, least) * ((left.T @ g @ right) ** 2 - square)
-        usual += 0.05 * (np.mean(g**2) - usual)
-        root = square**0.5 + 1e-6 * usual**0.5
+        smoothed += (age + 1) ** -0.8 * (np.mean(g**2) - smoothed)
+        highest = max(highest, smoothed)
+        root = square**0.5 + 1e-4 * highest**0.5
         metric = root**-0.75 * ((square / root**2).sum() / (square / root**1.5).sum()) ** 0.5
         yield -RATE * left @ (metric * (left.T @ mean @ right)) @ right.T
 

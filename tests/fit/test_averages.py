@@ -47,7 +47,8 @@ def mean_of(steps, length=np.inf):
     """The formula of docs/how-it-works/adaadam.md."""
     mean = steps[0]
     for k, weights in enumerate(steps, 1):
-        share = 20 / (min(k, length - k + 1) + 19)
+        span = min(k, length - k + 1)
+        share = min(20 / (span + 19), max(2 / (span + 1), 0.01) if length < np.inf else 1)
         mean = [old + share * (new - old) for old, new in zip(mean, weights, strict=True)]
     return mean
 
@@ -133,7 +134,7 @@ def test_weights_that_the_user_sets_are_kept_and_a_new_run_starts_from_those_sho
     shown = model.get_weights()
     fit(model, epochs=9, callbacks=[spy := Spy(3), pruner])
     assert_identical(starts[2], shown)
-    assert_close(spy.epochs[0], mean_of(spy.steps), 1e-5)
+    assert_close(spy.epochs[0], mean_of(spy.steps, 36), 1e-5)
 
 
 def test_it_starts_in_a_later_fit_and_shows_only_where_the_decay_may_not_come():
@@ -141,7 +142,7 @@ def test_it_starts_in_a_later_fit_and_shows_only_where_the_decay_may_not_come():
     fit(model)
     assert not keeps_average(model)
     fit(model, epochs=9, callbacks=[patient(), spy := Spy(6)])
-    assert_close(model.get_weights(), mean_of(spy.steps), 1e-5)
+    assert_close(model.get_weights(), mean_of(spy.steps, 36), 1e-5)
     fit(model, epochs=9, callbacks=[spy := Spy(6)])
     assert_identical(model.get_weights(), spy.steps[-1])
 
@@ -256,7 +257,7 @@ def test_a_tensor_that_a_callback_writes_keeps_its_values(kind, writer):
     fit(model, epochs=99, callbacks=[callback, spy, patient()])
     assert holds(model.get_weights()[0])
     # The other tensors are still averaged.
-    assert_close(model.get_weights()[1:], mean_of(spy.steps)[1:], 1e-5)
+    assert_close(model.get_weights()[1:], mean_of(spy.steps, 396)[1:], 1e-5)
 
 
 @pytest.mark.parametrize("way", ["load_model", "load_weights"])

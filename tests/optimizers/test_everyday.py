@@ -11,7 +11,7 @@ from keras import layers
 from benchmarks.data import Split
 from benchmarks.job import Contender, Trial
 from benchmarks.jobs import models
-from benchmarks.jobs.everyday import awkward, loops, tables
+from benchmarks.jobs.everyday import awkward, loops, overfitting, tables
 from benchmarks.jobs.everyday.tables import halves, relus, stack
 from benchmarks.jobs.everyday.wgan import Wgan
 from benchmarks.jobs.fit import Fit, balanced
@@ -114,8 +114,23 @@ def test_it_ends_about_as_well_as_adam_or_better(job):
     assert loss(JOBS[job], AdaAdam) < 1.25 * loss(JOBS[job], keras.optimizers.Adam)
 
 
+@pytest.mark.parametrize(
+    ("job", "optimizer", "bound"),
+    [
+        (overfitting.small_table, AdaAdam, 1.05),
+        (overfitting.small_table, functools.partial(AdaSOAP, 0.001), 1.05),
+        (overfitting.rare_labels, AdaAdam, 1.05),
+        (overfitting.stopped_with_batch_norm, AdaAdam, 1.25),
+        (overfitting.batch_loop, AdaAdam, 1.1),
+        (lambda: dataclasses.replace(overfitting.whole_batch(), epochs=1000), AdaAdam, 0.5),
+    ],
+)
+def test_it_overfits_no_more_than_adam_and_still_fits_data_without_noise(job, optimizer, bound):
+    assert loss(job, optimizer) < bound * loss(job, keras.optimizers.Adam)
+
+
 def test_its_best_epoch_on_a_rare_class_is_about_as_good_as_adams():
-    """Its last epoch is not: on JAX it overfits to 0.82, where Adam ends at 0.44."""
+    """Its last epoch overfits, since `steps_per_epoch` hides that the data repeats."""
 
     def best(optimizer):
         keras.utils.set_random_seed(0)
@@ -169,23 +184,9 @@ def test_the_batches_between_those_of_a_rare_class_do_not_drive_the_gain_up():
     assert max(loss(tables.rare_class_tiny_batches, AdaAdam, seed) for seed in (2, 6, 9)) < 1
 
 
-class BestOfTen(loops.QLearning):
-    """It counts at the best of ten checks, since the error swings with each new target."""
-
-    def batches(self):
-        self.errors = []
-        for step, batch in enumerate(super().batches()):
-            if step and step % (self.steps // 10) == 0:
-                self.errors.append(super().error())
-            yield batch
-
-    def error(self):
-        return min(*self.errors, super().error())
-
-
 def test_a_moving_target_does_not_drive_the_gain_up_in_a_run_without_an_end():
     """Adam's error is 0.0004 or more, and with a gain of 6 ours is too. Seeds vary widely."""
-    errors = [loss(lambda: BestOfTen(50), AdaAdam, seed) for seed in range(5)]
+    errors = [loss(lambda: loops.QLearning(50), AdaAdam, seed) for seed in range(5)]
     assert np.median(errors) < 0.0002
 
 

@@ -4,7 +4,7 @@ import inspect
 from functools import partial
 from typing import Any
 
-from benchmarks.contenders import ADA_ADAM, ADA_SOAP, ADAM
+from benchmarks.contenders import ADA_ADAM, ADA_SOAP, ADAM, WITH_RATES
 from benchmarks.job import Job
 from benchmarks.jobs.everyday import awkward, generator, images, loops, overfitting, tables
 from benchmarks.jobs.everyday.awkward import canvas, exponential, grid_world, radial_basis
@@ -44,6 +44,8 @@ _DEVELOPMENT: Rows = {
     "range_test": (JAX, "A fit after a range test", overfitting.range_test),
     "batch_loop": (JAX, "2,000 calls of `train_on_batch`", overfitting.batch_loop),
     "whole_batch": (JAX, "A noiseless fit on the whole batch", overfitting.whole_batch),
+    "temperature": (JAX, "SAC's learned temperature", loops.temperature),
+    "point_weights": (JAX, "A PINN whose points' weights ascend", loops.point_weights),
 }
 _SET_ASIDE: Rows = {
     "autoencoder": (JAX, "Cross-entropy on pixels", images.autoencoder),
@@ -74,7 +76,7 @@ OPEN_ENDED: Rows = {
 
 
 def _named(name: str, backend: str, description: str, call: Any, *options: Any) -> Job:
-    write, contenders = partial(call, *options), (ADAM, ADA_ADAM, ADA_SOAP)
+    write, contenders = partial(call, *options), (ADAM, ADA_ADAM, ADA_SOAP, *WITH_RATES)
     train = write if "trial" in inspect.signature(write).parameters else scripted(write)
     return Job(name, description, train, contenders, backend, set_aside=name not in _DEVELOPMENT)
 

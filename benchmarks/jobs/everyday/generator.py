@@ -8,14 +8,14 @@ from typing import Any, TypeVar
 import keras
 import numpy as np
 
-from benchmarks.contenders import ADA_ADAM, ADA_SOAP, ADAM, CONTROL
+from benchmarks.contenders import ADA_ADAM, ADA_SOAP, ADAM, CONTROL, WITH_RATES
 from benchmarks.data import Split
 from benchmarks.job import Job
 from benchmarks.jobs.everyday.networks import Network
 from benchmarks.jobs.everyday.sources import SOURCES, Examples
 from benchmarks.jobs.fit import Fit, balanced, scripted, stopped
 
-DEVELOPMENT = range(5000, 5120)
+DEVELOPMENT = range(5000, 5300)
 FRESH = range(6000, 6100)
 
 # A script of "steps" is short, on plenty of data, and may be awkward in every way. The others are
@@ -170,7 +170,7 @@ def job(number: int) -> Job:
         str(number),
         str(draw),
         scripted(draw.write),
-        (ADAM, ADA_ADAM, ADA_SOAP, CONTROL),
+        (ADAM, ADA_ADAM, ADA_SOAP, *WITH_RATES, CONTROL),
         "jax" if number % 2 or draw.epochs > 200 else "tensorflow",
         set_aside=number not in DEVELOPMENT,
         constant_loss=draw.constant_loss,

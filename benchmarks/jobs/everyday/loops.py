@@ -126,11 +126,58 @@ class _Residual(keras.Model):
         return bubble * second + 2 * (1 - 2 * x) * first + (bubble - 2) * value
 
 
+def _forcing(x: Any) -> Any:
+    return (1 - 9 * np.pi**2) * ops.sin(3 * np.pi * x)
+
+
+def _points(count: int) -> Split:
+    x = np.random.default_rng(count).random((count, 1), "float32")
+    return Split(x, ops.convert_to_numpy(_forcing(x)))
+
+
 def physics_informed() -> Fit:
     """u″ + u = f on [0, 1] with u = 0 at both ends, whose solution is sin 3πx."""
+    return Fit(_Residual(), "mse", _points(6400), _points(1000), 10)
 
-    def points(count: int) -> Split:
-        x = np.random.default_rng(count).random((count, 1), "float32")
-        return Split(x, (1 - 9 * np.pi**2) * np.sin(3 * np.pi * x))
 
-    return Fit(_Residual(), "mse", points(6400), points(1000), 10)
+class _SelfAdaptive(_Residual):
+    """Each point's residual has a weight that ascends the loss (McClenny and Braga-Neto, 2023)."""
+
+    def __init__(self, points: int) -> None:
+        super().__init__()
+        self.attention = self.add_weight((points,), keras.initializers.RandomUniform(0, 1))
+
+    def call(self, x: Any, training: bool = False) -> Any:
+        ascending = 2 * ops.stop_gradient(self.attention) - self.attention
+        value, target = super().call(x), _forcing(x)
+        return target + ascending[:, None] * (value - target) if training else value
+
+
+def point_weights() -> Fit:
+    return Fit(_SelfAdaptive(128), "mse", _points(128), _points(1000), 2000, 128, shuffle=False)
+
+
+def temperature(trial: Trial, steps: int = 3000) -> Run:
+    """SAC's actor and its learned temperature, on a bandit whose critic is exact.
+
+    The target entropy is that of a deviation of 0.1. The score is the actor's squared distance from
+    the best mean action, plus its distance from that entropy.
+    """
+
+    def actor_loss(given: Any, policy: Any) -> Any:
+        best, noise, alpha, mean, log_deviation = ops.unstack(ops.hstack([given, policy]), axis=1)
+        return 10 * (mean + ops.exp(log_deviation) * noise - best) ** 2 - alpha * log_deviation
+
+    actor = stack(6, *relus(32, 32), layers.Dense(2))
+    log_alpha = stack(1, layers.Dense(1, use_bias=False, kernel_initializer="zeros"))
+    trial.compile(actor, trial.optimizer(), actor_loss)
+    trial.compile(log_alpha, trial.optimizer(), lambda excess, value: excess * value)
+    ones = np.ones((64, 1), "float32")
+    for _ in range(steps):
+        contexts = np.random.normal(size=(64, 6)).astype("float32")
+        best, policy = _payouts(contexts)[:, 0], actor.predict_on_batch(contexts)
+        alpha, excess = np.exp(log_alpha.get_weights()[0][0]), policy[:, 1] - np.log(0.1)
+        given = np.broadcast_arrays(best, np.random.normal(size=64), alpha)
+        actor.train_on_batch(contexts, np.stack(given, 1).astype("float32"))
+        log_alpha.train_on_batch(ones, excess[:, None].astype("float32"))
+    return Run(float(np.mean((policy[:, 0] - best) ** 2) + abs(excess.mean())))

@@ -1,0 +1,39 @@
+"""Tells the optimizers when `fit` shows them data that they have seen before."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+
+from keras_adasgd.optimizers.adaadam import AdaAdam
+
+
+class Repeats(keras.callbacks.Callback):
+    """Keeps the restraint off during a run's first pass. It must follow `RunLength`.
+
+    Args:
+        epochs: The number of epochs that this call of `fit` will run.
+        steps: `steps_per_epoch`, as given to `fit`. With it, an epoch need not be a pass.
+    """
+
+    def __init__(self, optimizers: Sequence[Any], epochs: int, steps: int | None) -> None:
+        super().__init__()
+        self._optimizers = [each for each in optimizers if isinstance(each, AdaAdam)]
+        self._epochs, self._has_passes = epochs, steps is None
+
+    def set_params(self, params: dict[str, Any]) -> None:
+        """Keras calls it before it compiles the step."""
+        super().set_params(params)
+        for optimizer in self._optimizers:
+            if self._has_passes and self._epochs > 1:
+                optimizer._keep_anchors()
+            if (anchors := optimizer._anchors) and not anchors.is_in_step:
+                self.model.train_function = None
+
+    def on_epoch_begin(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
+        for optimizer in self._optimizers:
+            state = optimizer._run.read_on_host()
+            if not (self._has_passes and state.batches and optimizer._builds_anchors):
+                optimizer._run.write_on_host(state._replace(batches=0))
+                if optimizer._anchors:
+                    optimizer._anchors.release()
