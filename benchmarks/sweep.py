@@ -92,6 +92,7 @@ ABLATIONS: dict[str, Setting] = {
     "The update is not damped": {"damped_update": 0},
     "No pull": {"pull": 0},
     "The pull never levels off": {"far": 1e30},
+    "A far kernel does not free the others": {"too_far": 1e30},
     "The pull never fades": {"calm_share": 1e-30},
     "Few batches get the full pull": {"few_batches": 0, "whole_batch": 1},
     "Small models get the full pull": {"small_side": 0},

@@ -53,6 +53,8 @@ class Constants:
     # gradient. Beyond `far` times its size the pull levels off, since that size was too small.
     pull: float = 1.25
     far: float = 2.5
+    # Once any kernel has moved by this many times its size, half of every pull is left.
+    too_far: float = 3.0
     # With fewer batches in a pass, their gradients differ too little to show the data's noise.
     few_batches: float = 4.5
     # A single batch shows none of it, and counts as if it had this many others to differ from.

@@ -27,15 +27,14 @@ class Pull(NamedTuple):
     """What one kernel's pull needs, besides the kernel and its direction.
 
     Attributes:
-        strength: The pull on a kernel that has moved by its `size`, if it did not level off.
-        far: The distance at which it is half of what it levels off at, as a multiple of `size`.
+        stiffness: The pull for each unit of distance, while the kernel is near its anchor.
+        reach: The distance at which half of that is left, so that the pull levels off.
         calm: The mean square of the direction below which the pull fades, or None if it does not.
     """
 
     anchor: Tensor
-    size: Tensor
-    strength: Tensor
-    far: Tensor
+    stiffness: Tensor
+    reach: Tensor
     calm: Tensor | None
 
 
@@ -53,28 +52,41 @@ def pulls(
     state: State,
     progress: run.State,
     sizes: Tensor,
+    distances: Tensor,
     blend: Blend,
     layout: Layout,
     constants: Constants,
 ) -> dict[int, Pull]:
-    """Return each kernel's pull by its slot. Its strength is 0 unless the data is a repeat."""
-    entries = sum(math.prod(layout.shapes[slot]) for slot in layout.kernels)
-    batches = backend.cast(progress.batches, layout.dtype)
-    small = (constants.small_side + constants.side_per_batch * batches) ** 2
-    capacity = entries / (entries + small)
-    others = backend.maximum(batches - 1 + constants.whole_batch, 0)
-    standard_error = backend.sqrt(others) / (batches + constants.few_batches)
-    strength = constants.pull * capacity * standard_error
-    strength = where(blend.stepped & run.repeats(progress), strength, 0)
+    """Return each kernel's pull by its slot. `distances` are those of the samples."""
+    stiffness = strength(backend.cast(progress.batches, layout.dtype), layout, constants)
+    # If the data drags one kernel far against its pull, the sizes are too small for the targets.
+    # Behind an embedding that is usual, and a freed kernel would undo the embedding's pull.
+    if not layout.tables:
+        furthest = -backend.least(where(layout.is_kernel, -distances / sizes, 0))
+        stiffness = stiffness / (1 + (furthest / constants.too_far) ** 4)
     # Gradients of pure noise give the direction a mean square of w₁ / (2 − w₁).
     calm = constants.calm_share * blend.first_weight / (2 - blend.first_weight)
-    sizes, strength, calm = (backend.placed(v, state.anchors[0]) for v in (sizes, strength, calm))
-    each, tables = backend.shares(sizes), layout.tables
+
+    acts, like = blend.stepped & run.repeats(progress), state.anchors[0]
+    calm = backend.placed(where(acts, calm, 1), like)
+    stiffness, reaches = (
+        backend.shares(backend.placed(backend.computed_once(vector), like))
+        for vector in (where(acts, stiffness / sizes, 0), where(acts, constants.far * sizes, 1))
+    )
     # A step uses few of an embedding's rows, so its direction is short even if it is all noise.
     return {
-        slot: Pull(anchor, each[slot], strength, constants.far, None if slot in tables else calm)
+        slot: Pull(anchor, stiffness[slot], reaches[slot], None if slot in layout.tables else calm)
         for slot, anchor in zip(layout.kernels, state.anchors, strict=True)
     }
+
+
+def strength(batches: Tensor, layout: Layout, constants: Constants) -> Tensor:
+    """The pull at a distance of one size, if it did not level off, with `batches` in a pass."""
+    entries = sum(math.prod(layout.shapes[slot]) for slot in layout.kernels)
+    small = (constants.small_side + constants.side_per_batch * batches) ** 2
+    others = backend.maximum(batches - 1 + constants.whole_batch, 0)
+    standard_error = backend.sqrt(others) / (batches + constants.few_batches)
+    return constants.pull * entries / (entries + small) * standard_error
 
 
 def pulled(direction: Tensor, weight: Tensor, pull: Pull) -> Tensor:
@@ -83,11 +95,12 @@ def pulled(direction: Tensor, weight: Tensor, pull: Pull) -> Tensor:
     It fades where the direction is far shorter than noise would make it. The batches then differ
     less than the gradient swings, as in a fit without noise, and there is nothing to overfit.
     """
-    offset = vectors.widened(weight) - vectors.widened(pull.anchor)
-    factor = pull.strength / (pull.size + backend.sqrt(_mean_square(offset)) / pull.far)
+    way_back = vectors.widened(pull.anchor) - vectors.widened(weight)
+    # A sample would not do here: a few rows of an embedding move far more than all the others.
+    factor = pull.stiffness / (1 + backend.sqrt(_mean_square(way_back)) / pull.reach)
     if pull.calm is not None:
         factor = factor * backend.minimum(_mean_square(direction) / pull.calm, 1) ** 2
-    return vectors.moved(direction, offset, -where(pull.strength > 0, factor, 0))
+    return vectors.moved(direction, way_back, factor)
 
 
 def _mean_square(tensor: Tensor) -> Tensor:

@@ -37,8 +37,8 @@ class AdaSOAP(AdaAdam):
         **kwargs: The options of `keras.optimizers.Optimizer`. `weight_decay` acts as in `AdamW`.
     """
 
-    # Its steps reach the directions of low curvature, in which a model overfits, much sooner.
-    _constants = Constants(pull=1.65)
+    # Its direction stays longer on a fit without noise, so there the pull must give way sooner.
+    _constants = Constants(too_far=2.4)
 
     def __init__(
         self,

@@ -43,7 +43,7 @@ def test_a_run_that_repeats_no_pass_keeps_no_anchors(arguments, options):
 @pytest.mark.parametrize("kind", [AdaAdam, AdaSOAP])
 def test_the_pull_begins_with_the_second_pass_and_leads_towards_the_start(kind):
     def epochs(restraint):
-        model = compiled(network(), kind(restraint=restraint))
+        model = compiled(network(layers.Dense(64, "tanh")), kind(restraint=restraint))
         seen = [model.get_weights()]
         spy = callbacks.LambdaCallback(on_epoch_end=lambda *_: seen.append(model.get_weights()))
         fit(model, epochs=30, callbacks=[spy])
@@ -71,7 +71,7 @@ def test_steps_outside_fit_get_no_pull():
     weights, state, ends = model.get_weights(), values(model.optimizer.variables), []
     for factor in (1, 9):
         model.set_weights(weights)
-        model.optimizer.set_weights(state[:-1] + [factor * state[-1]])
+        model.optimizer.set_weights([*state[:-1], factor * state[-1]])
         model.train_on_batch(X, Y)
         ends.append(model.get_weights())
     assert_identical(*ends)

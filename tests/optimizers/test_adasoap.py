@@ -53,7 +53,7 @@ def test_without_a_final_decay_the_steps_shrink_with_the_gradients():
 
 def test_with_no_side_short_enough_it_is_adaadam():
     """XLA rounds two programs differently even in what they share, so on JAX it is left out."""
-    pair = AdaSOAP(longest_side=1), AdaAdam()
+    pair = AdaSOAP(longest_side=1, restraint=False), AdaAdam(restraint=False)  # Their pulls differ.
     models = [compiled(network(), o, run_eagerly=BACKEND == "jax") for o in pair]
     for model in models:
         fit(model, epochs=2)
