@@ -403,12 +403,13 @@ def gain_limits(moved: Tensor, clock: Clock, constants: Constants) -> tuple[Tens
 
     In a run without an end it also returns to 1, since no decay will take those steps back. If a
     tensor has `moved` by more than once its size, the limit grows by the same factor, but at most
-    by the number of steps. Without that bound, a gradient of one sign gives exponential growth.
+    by a power of the step count. Otherwise a gradient of one sign gives exponential growth.
     """
     share = clock.count / counted_length(clock, constants)
     power = backend.minimum(share / constants.warm_up_share, 1)
     power = where(clock.length > 0, power, power * backend.maximum(1 - share, 0))
-    growth = backend.minimum(backend.maximum(moved, 1), clock.count)
+    most_growth = clock.count * where(clock.length > 0, backend.sqrt(clock.count), 1)
+    growth = backend.minimum(backend.maximum(moved, 1), most_growth)
     return 1 / constants.most_gain, growth * constants.most_gain**power
 
 

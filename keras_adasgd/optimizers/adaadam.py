@@ -68,7 +68,7 @@ class AdaAdam(AdaptiveOptimizer):
         local_phase_start: The share of the run after which the rate falls linearly to 0. With 0 it
             falls from the start, and with 1 it never does. Defaults to 0.6.
         total_steps: The length of the run, in updates. Defaults to None, which takes it from `fit`.
-            Outside `fit` the rate then settles at 0.3 of its height, with no final decay.
+            Outside `fit` the rate then only settles, at 0.3 of its height.
         min_learning_rate: A lower bound on the rate of every tensor. Defaults to None.
         max_learning_rate: An upper bound on the rate of every tensor. Equal bounds fix the rate.
             Defaults to None.

@@ -26,10 +26,10 @@ def path_under(optimizer, gradients):
     return np.asarray(jax.lax.scan(step, start, gradients.astype("float32"))[1])
 
 
-@pytest.mark.parametrize("total_steps", [None, 10**6])
-def test_under_a_gradient_of_one_sign_a_weight_grows_at_most_quadratically(total_steps):
+@pytest.mark.parametrize(("total_steps", "power"), [(None, 2), (10**6, 2.5)])
+def test_under_a_gradient_of_one_sign_a_weight_grows_as_a_low_power(total_steps, power):
     path = path_under(AdaAdam(total_steps=total_steps), -np.ones((10_000, 8, 8)))
-    assert 10 < path[-1].mean() / path[999].mean() < 110
+    assert 10 < path[-1].mean() / path[999].mean() < 1.1 * 10**power
 
 
 @pytest.mark.parametrize("kind", [AdaAdam, AdaSOAP])
