@@ -221,7 +221,7 @@ def test_under_mixed_precision_and_in_a_checkpoint_of_tensorflow(tmp_path):
     (model, checkpoint), (copy, other) = new(), new()
     fit(model, epochs=9, callbacks=[patient(), spy := Spy(4)])
     with model.optimizer.averaged_weights():
-        assert_close(model.get_weights(), mean_of(spy.steps), 1e-5)
+        assert_close(model.get_weights(), mean_of(spy.steps, 36), 1e-5)
     other.read(checkpoint.write(f"{tmp_path}/checkpoint"))
     for each in (model, copy):
         fit(each, initial_epoch=1, epochs=9, callbacks=[patient(), Spy(4)])

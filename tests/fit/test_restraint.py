@@ -43,6 +43,7 @@ def test_a_run_that_repeats_no_pass_keeps_no_anchors(arguments, options):
 @pytest.mark.parametrize("kind", [AdaAdam, AdaSOAP])
 def test_the_pull_begins_with_the_second_pass_and_leads_towards_the_start(kind):
     def epochs(restraint):
+        keras.utils.set_random_seed(0)
         model = compiled(network(layers.Dense(64, "tanh")), kind(restraint=restraint))
         seen = [model.get_weights()]
         spy = callbacks.LambdaCallback(on_epoch_end=lambda *_: seen.append(model.get_weights()))
