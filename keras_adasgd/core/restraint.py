@@ -97,11 +97,12 @@ def pulled(direction: Tensor, weight: Tensor, pull: Pull) -> Tensor:
     """
     way_back = vectors.widened(pull.anchor) - vectors.widened(weight)
     # A sample would not do here: a few rows of an embedding move far more than all the others.
-    factor = pull.stiffness / (1 + backend.sqrt(_mean_square(way_back)) / pull.reach)
+    factor = pull.stiffness / (1 + backend.sqrt(_mean_square(way_back, pull)) / pull.reach)
     if pull.calm is not None:
-        factor = factor * backend.minimum(_mean_square(direction) / pull.calm, 1) ** 2
+        factor = factor * backend.minimum(_mean_square(direction, pull) / pull.calm, 1) ** 2
     return vectors.moved(direction, way_back, factor)
 
 
-def _mean_square(tensor: Tensor) -> Tensor:
-    return backend.sum_of_squares(tensor) / math.prod(tensor.shape)
+def _mean_square(tensor: Tensor, pull: Pull) -> Tensor:
+    total = backend.cast(backend.sum_of_squares(tensor), pull.reach.dtype)
+    return total / math.prod(tensor.shape)

@@ -21,7 +21,7 @@ X, Y = regression()
 
 
 def anchors(model):
-    return values(v for v in model.optimizer.variables if v.name.endswith("_anchor"))
+    return [np.array(v.numpy()) for v in model.optimizer.variables if v.name.endswith("_anchor")]
 
 
 def patient():
@@ -99,6 +99,17 @@ def test_anchors_and_an_average_load_whichever_came_first(saved, loading):
     assert_identical(values(target.variables[:20]), values(source.variables[:20]))
     found = [value for value in values(by_name(target)) if value.any()]
     assert_identical(found, [value for value in values(by_name(source)) if value.any()])
+
+
+@pytest.mark.usefixtures("float64")
+@pytest.mark.filterwarnings("error:Skipping variable loading")
+@pytest.mark.parametrize("dtype", ["bfloat16", "float64"])
+def test_a_kernel_of_another_dtype_keeps_its_anchor_in_a_file(dtype, tmp_path):
+    model = compiled(network(layers.Dense(8, dtype=dtype)), AdaAdam())
+    start = model.get_weights()[::2]
+    fit(model, epochs=2)
+    model.save(tmp_path / "model.keras")
+    assert_identical(anchors(keras.saving.load_model(tmp_path / "model.keras")), start)
 
 
 @tensorflow_only
