@@ -268,6 +268,12 @@ class AdaAdam(AdaptiveOptimizer):
             accumulator.assign_add(gradient)
 
     def _apply_weight_decay(self, variables: Sequence[Variable]) -> None:
+        if self.weight_decay is not None and (own := self._anchors):
+            decayed = set(map(id, filter(self._use_weight_decay, variables)))
+            for index, kernel in enumerate(self._kernels()):
+                if id(kernel) in decayed:
+                    rate = vectors.scalar(self.learning_rate, vectors.dtype_of(kernel))
+                    own.decay(index, self.weight_decay * rate)
         if self.weight_decay is None or backend.replica_count() == 1:
             super()._apply_weight_decay(variables)
             return

@@ -6,7 +6,7 @@ import keras
 import numpy as np
 
 from keras_adasgd import backend
-from keras_adasgd.backend import Variable
+from keras_adasgd.backend import Tensor, Variable
 from keras_adasgd.core import restraint
 
 
@@ -47,6 +47,10 @@ class Anchors:
         if new.anchors is not old.anchors:
             for slot, anchor in zip(self._slots, new.anchors, strict=True):
                 backend.store(slot, anchor)
+
+    def decay(self, index: int, share: Tensor) -> None:
+        """Shrink an anchor as weight decay shrinks its kernel, or the pull would undo that."""
+        self._slots[index].assign_sub(share * backend.read(self._slots[index]))
 
     def release(self) -> None:
         """Let the next step take new anchors."""
