@@ -82,7 +82,7 @@ def pulls(
 
 def strength(batches: Tensor, layout: Layout, constants: Constants) -> Tensor:
     """The pull at a distance of one size, if it did not level off, with `batches` in a pass."""
-    entries = sum(math.prod(layout.shapes[slot]) for slot in layout.kernels)
+    entries = layout.kernel_entries
     small = (constants.small_side + constants.side_per_batch * batches) ** 2
     others = backend.maximum(batches - 1 + constants.whole_batch, 0)
     standard_error = backend.sqrt(others) / (batches + constants.few_batches)

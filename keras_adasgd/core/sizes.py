@@ -79,6 +79,7 @@ class Layout:
 
         is_table = is_kernel & (names == "embeddings")
         self.kernels, self.tables = (np.flatnonzero(v).tolist() for v in (is_kernel, is_table))
+        self.kernel_entries = int(counts[is_kernel].sum())
         self.observe = Observer(variables, {*self.kernels} - {*self.tables})
         self.has_slope = kept(is_kernel & ~is_table, "bool")
         self.entries = kept(np.maximum(counts, 1))

@@ -247,7 +247,8 @@ def learn(
     )
     bursts = state.bursts
     if config.rotation and bursts is not None:
-        may_forget = (clock.length > 0) & ~run.repeats(progress)
+        is_tiny = layout.kernel_entries < constants.small_side**2  # It has hardly any pull.
+        may_forget = (clock.length > 0) & (~run.repeats(progress) | is_tiny)
         turn, bursts = soap.turned(bursts, blend, squared_norm, age, may_forget, config.rotation)
         blend = blend._replace(turn=turn)
 

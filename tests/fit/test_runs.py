@@ -42,7 +42,7 @@ def test_steps_after_a_fit_learn_something_new(optimizer_class, end, tmp_path):
         saver = keras.callbacks.ModelCheckpoint(path, save_freq=every)
         fit(model, X, Y, epochs=10, callbacks=[saver])
         model = keras.saving.load_model(path)
-    for rows in np.arange(200 * 16).reshape(200, 16) % len(X):
+    for rows in np.arange(400 * 16).reshape(400, 16) % len(X):
         model.train_on_batch(X[rows], -Y[rows])
     assert not model.optimizer.estimates.local_phase
     assert mean_squared_error(model, X, -Y) < 0.1
