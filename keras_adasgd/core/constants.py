@@ -37,7 +37,7 @@ class Constants:
     # Without a final decay, an oscillation must die out by itself. A run of unknown length uses
     # this as β₁, and as a factor on the step size.
     caution: float = 0.5
-    # Outside `fit`, its steps also fall as √(settling / k) after that many, down to this share.
+    # Outside `fit`, its steps also fall as 1/√(1 + k / settling), down to this share.
     settling: float = 200.0
     settled_share: float = 0.3
 

@@ -337,7 +337,7 @@ def decay(clock: Clock, in_fit: Tensor, config: Config) -> Tensor:
     start, constants = config.plan.local_phase_start, config.constants
     span = backend.maximum((1 - start) * clock.length, 1)
     linear = backend.minimum(backend.maximum(clock.length - clock.position, 1) / span, 1)
-    settling = backend.sqrt(backend.minimum(constants.settling / clock.count, 1))
+    settling = (1 + (clock.count - 1) / constants.settling) ** -0.5
     without_end = where(in_fit, 1, backend.maximum(settling, constants.settled_share))
     if start in (0, 1):
         without_end = 1 if start else 1 / (1 + clock.position / constants.usual_run)

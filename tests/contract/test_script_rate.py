@@ -110,8 +110,10 @@ def test_no_tensor_steps_further_than_a_given_rate_allows(given):
     weights[1].assign(0.0)  # So that rounding does not hide its step.
     before = values(weights)
     step()
+    # The limit settles with the steps, unless a schedule says how they fall.
+    settled = 1 if optimizer._schedule else (1 + 99 / 200) ** -0.5
     for new, old in zip(values(weights), before, strict=True):
-        assert old - new == pytest.approx(MOST_OVER_RATE * 1e-5, rel=1e-2)
+        assert old - new == pytest.approx(MOST_OVER_RATE * 1e-5 * settled, rel=1e-2)
 
 
 @pytest.mark.long_run

@@ -83,7 +83,7 @@ class Transcription:
         if self.length:
             rate *= min((self.length - k + 1) / (0.4 * self.length), 1)
         else:
-            rate *= 0.5
+            rate *= 0.5 * max((1 + (k - 1) / 200) ** -0.5, 0.3)
         least = c.least_first_weight if self.length else 0.5
         first, second = max(k**-0.5, least), max(k**-0.8, 0.001)
 
