@@ -87,6 +87,8 @@ ABLATIONS: dict[str, Setting] = {
     "The limit ignores the distance moved": {"distance": 0},
     "One gain for all tensors": {"own_share": 0},
     "Each gain on its own": {"own_share": 1},
+    "The gain counts all noise": {"undone_noise": 0},
+    "The step is m alone": {"newest_share": 0},
     "No damping": {"damping_floor": 1},
     "No floor under the damping": {"damping_floor": 0.01},
     "The update is not damped": {"damped_update": 0},

@@ -305,22 +305,23 @@ def adam_kernel() -> AdamKernel | None:
     return _adam
 
 
-def _adam(operands: Sequence[AdamOperands], first_weight: Tensor, second_weight: Tensor) -> None:
+def _adam(operands: Sequence[AdamOperands], *weights: Tensor | None) -> None:
     *variables, g, step_sizes, epsilons, shrinks, pulls = map(list, zip(*operands, strict=True))
     w, m, v = (list(map(read, group)) for group in variables)
-    first, second = (
-        [weight] * len(g) if isinstance(weight, torch.Tensor) else weight.item()
-        for weight in (first_weight, second_weight)
+    first, second, newest = (
+        [weight] * len(g) if isinstance(weight, torch.Tensor) else _operand(weight)
+        for weight in weights
     )
     torch._foreach_lerp_(m, g, first)
+    momenta = torch._foreach_lerp(m, g, newest) if newest else m
     torch._foreach_mul_(g, g)
     torch._foreach_lerp_(v, g, second)
     for square, root in zip(v, g, strict=True):
         torch.sqrt(square, out=root)
     torch._foreach_add_(g, epsilons)
-    each = zip(w, m, g, step_sizes, shrinks, pulls, strict=True)
-    for weight, mean, root, step_size, shrink, pulled in each:
-        direction = torch.div(mean, root, out=root)
+    each = zip(w, momenta, g, step_sizes, shrinks, pulls, strict=True)
+    for weight, momentum, root, step_size, shrink, pulled in each:
+        direction = torch.div(momentum, root, out=root)
         if shrink is not None:
             matrix = direction.view(len(shrink.direction), -1)
             matrix.addcmul_(shrink.removed, shrink.direction.T @ matrix, value=-1)

@@ -33,10 +33,10 @@ class AdamOperands(NamedTuple):
     pulled: Callable[[Tensor, Tensor], Tensor] | None
 
 
-# Takes Adam's step in place, given the weights w₁ and w₂. It may overwrite the gradients.
+# Takes Adam's step in place, given w₁, w₂, and ν or None for 0. It may overwrite the gradients.
 #     m ← m + w₁ (g − m)        v ← v + w₂ (g² − v)        w ← w − step_size d
-# d is m / (√v + epsilon), after any `shrink` and then any `pulled(d, w)`.
-AdamKernel: TypeAlias = Callable[[Sequence[AdamOperands], Tensor, Tensor], None]
+# d is (m + ν (g − m)) / (√v + epsilon), after any `shrink` and then any `pulled(d, w)`.
+AdamKernel: TypeAlias = Callable[[Sequence[AdamOperands], Tensor, Tensor, Tensor | None], None]
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,11 @@ class Constants:
     # During this share of the run, the upper limit holds back the raise of such a kernel.
     held_share: float = 0.025
 
+    # With full headroom, the gain disregards this share of the steps' noise, which the final decay
+    # will undo. The step then takes the second share from the newest gradient, and the rest from m.
+    undone_noise: float = 1.0
+    newest_share: float = 0.35
+
     # The warm-up takes this share of the run, where a run counts as at most `long_run` steps.
     warm_up_share: float = 0.1
     long_run: float = 2000.0

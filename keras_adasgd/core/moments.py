@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from keras_adasgd.backend import Tensor
+from keras_adasgd.backend import Tensor, vectors
 
 
 class Side(NamedTuple):
@@ -50,6 +50,7 @@ class Blend(NamedTuple):
         second_weight: Its weight in the mean square v.
         forgets: It replaces all that the moments hold.
         is_flat: It is exactly zero.
+        newest_share: Its share in the step, which takes the rest from m. None stands for 0.
         bias: For AMSGrad, the share of v that Keras's Adam would have gathered by now.
     """
 
@@ -59,5 +60,13 @@ class Blend(NamedTuple):
     second_weight: Tensor
     forgets: Tensor
     is_flat: Tensor
+    newest_share: Tensor | None = None
     bias: Tensor | None = None
     turn: Turn | None = None
+
+
+def momentum(mean: Tensor, gradient: vectors.Part, blend: Blend) -> Tensor:
+    """The quasi-hyperbolic momentum of Ma and Yarats (2019), which answers sooner than m alone."""
+    if blend.newest_share is None:
+        return mean
+    return vectors.blended(mean, gradient, blend.newest_share)

@@ -14,7 +14,7 @@ import keras
 
 from keras_adasgd import backend
 from keras_adasgd.backend import Tensor, vectors, where
-from keras_adasgd.core.moments import Blend, Moments, Side, Turn
+from keras_adasgd.core.moments import Blend, Moments, Side, Turn, momentum
 
 # The lowest weight of a new gradient in the factors. v forgets as fast, because the bases move.
 RECENT_WEIGHT = 0.05
@@ -102,7 +102,7 @@ def direction(
     gradient = _rotated(gradient, bases)
     mean = vectors.blended(moments.mean, gradient, blend.first_weight)
     square = vectors.blended_square(moments.square, gradient, blend.turn.second_weight)
-    step = _rotated(tempered(mean, square, epsilon), bases, back=True)
+    step = _rotated(tempered(momentum(mean, gradient, blend), square, epsilon), bases, back=True)
     return step, Moments(mean, square, sides=sides)
 
 

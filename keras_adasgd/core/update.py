@@ -22,7 +22,7 @@ from keras_adasgd.backend import Shrink, Tensor, vectors, where
 from keras_adasgd.backend import computed_once as once
 from keras_adasgd.core import damping, rate, restraint, run, soap
 from keras_adasgd.core.constants import Constants
-from keras_adasgd.core.moments import Blend, Moments
+from keras_adasgd.core.moments import Blend, Moments, momentum
 from keras_adasgd.core.sizes import Layout, Observation, root_mean_square
 
 # A kernel counts as normalized as far as its `radial_share` is below this. Chance alone gives 1.
@@ -188,7 +188,8 @@ def adam_direction(
         bias = backend.cast(blend.bias, square.dtype)
         new = backend.maximum(where(blend.forgets, 0, highest), bias * square)
         highest, divisor = where(blend.stepped, new, highest), new / bias
-    return vectors.over_root(mean, divisor, epsilon), Moments(mean, square, highest)
+    direction = vectors.over_root(momentum(mean, gradient, blend), divisor, epsilon)
+    return direction, Moments(mean, square, highest)
 
 
 @backend.traced_if_eager
@@ -234,7 +235,11 @@ def learn(
     first, second = moment_weights(clock, config)
     mean = (1 - second) * old.squared_gradient_norm + second * squared_norm
     highest = backend.maximum(where(forgets, 0, old.highest_squared_norm), mean)
-    tensors = observed(tensors, seen, highest, clock, config)
+    undone = newest_share = None
+    if (room := headroom(untrained, progress, clock, config)) is not None:
+        undone = constants.undone_noise * room * step_sizes
+        newest_share = once(constants.newest_share * room) if config.beta_1 is None else None
+    tensors = observed(tensors, seen, highest, undone, clock, config)
     scalars = Scalars(mean, highest, peak_norm, typical, age, steps, outliers, unwarmed)
     blend = Blend(
         stepped,
@@ -243,6 +248,7 @@ def learn(
         second_weight=once(where(stepped, second, 0)),
         forgets=stepped & (age == 1),
         is_flat=squared_norm == 0,
+        newest_share=newest_share,
         bias=once(filled(config.beta_2, clock.age)) if config.amsgrad else None,
     )
     bursts = state.bursts
@@ -313,6 +319,20 @@ def depth(tensors: Tensors, untrained: Tensor, config: Config) -> Tensor:
     return count / backend.maximum(count / config.constants.shallow_depth, 1) ** (untrained / 2)
 
 
+def headroom(untrained: Tensor, progress: run.State, clock: Clock, config: Config) -> Tensor | None:
+    """How far the run may exceed the steps that are best for the next few batches, from 0 to 1.
+
+    Long steps teach an untrained model sooner, and the final decay then removes their noise. Depth
+    leaves the room for that, since it makes each kernel's step short. Under a pull the gain needs
+    no help. None stands for a 0 that is known before the run.
+    """
+    kernels = len(config.layout.kernels)
+    if kernels <= Constants.shallow_depth or config.plan.local_phase_start == 1:
+        return None
+    room = untrained * (1 - math.sqrt(Constants.shallow_depth / kernels))
+    return where((clock.length > 0) & ~run.repeats(progress), room, 0)
+
+
 def warm_up(clock: Clock, constants: Constants) -> Tensor:
     """A run shorter than SHORT_RUN warms up more slowly, together with those just before it.
 
@@ -370,9 +390,19 @@ def started(
 
 
 def observed(
-    tensors: Tensors, seen: Observation, highest: Tensor, clock: Clock, config: Config
+    tensors: Tensors,
+    seen: Observation,
+    highest: Tensor,
+    undone: Tensor | None,
+    clock: Clock,
+    config: Config,
 ) -> Tensors:
-    """Take in a gradient. `highest` is the peak of the smoothed squared gradient norm."""
+    """Take in a gradient.
+
+    Args:
+        highest: The peak of the smoothed squared gradient norm.
+        undone: The part of each step size whose noise the gain disregards.
+    """
     layout, constants = config.layout, config.constants
     mean_squares, shares = tensors.mean_squares, tensors.radial_shares
     weight = constants.least_first_weight
@@ -384,7 +414,10 @@ def observed(
     distances = root_mean_square(way_back)
     # Dividing by the norm of those before it lets a rare large gradient outweigh many small ones.
     norms = backend.sqrt(tensors.mean_squares) * distances
-    cosines = where(norms > 0, backend.row_means(seen.gradients * way_back) / norms, 0)
+    slopes = seen.gradients * way_back
+    if undone is not None:  # The noise of steps of size α takes about α |g| / 2 off a slope.
+        slopes = slopes + undone[:, None] / 2 * abs(seen.gradients)
+    cosines = where(norms > 0, backend.row_means(slopes) / norms, 0)
     shared = backend.total(layout.mean_weights * cosines)
     cosines = constants.own_share * cosines + (1 - constants.own_share) * shared
     # Long steps gain nothing once the gradient has vanished, and wreck the fit if it returns.

@@ -258,7 +258,7 @@ class AdaAdam(AdaptiveOptimizer):
                 self._state.write_moments(slot, new, old)
                 weight.assign(value)
         if kernel and fused:
-            kernel(fused, blend.first_weight, blend.second_weight)
+            kernel(fused, blend.first_weight, blend.second_weight, blend.newest_share)
 
     # On TensorFlow, Keras's own two methods let the replicas meet, which they cannot within the
     # branch of an accumulation. Ours need not, since they have summed their gradients already.
