@@ -203,10 +203,11 @@ def learn(
     stepped = once(stepped if usable is None else stepped & usable)
 
     forgets, outliers, peak_norm = screened(squared_norm, old, progress.restart)
+    forgets = once(forgets)
     restart = progress.restart | forgets
     steps, age = where(restart, 1, old.steps + 1), where(forgets, 1, old.age + 1)
     numbers = config.plan.length(progress), progress.position, progress.earlier, steps, age
-    clock = Clock._make(backend.cast(number, layout.dtype) for number in numbers)
+    clock = Clock._make(once(backend.cast(number, layout.dtype)) for number in numbers)
 
     factor = once(where(stepped, shortening(outliers, squared_norm, old.squared_gradient_norm), 0))
     squared_norm = factor**2 * squared_norm
@@ -216,7 +217,7 @@ def learn(
         radial_slopes=factor * seen.radial_slopes,
     )
 
-    is_first = restart | (old.typical_size == 0)  # As after a file of format 2.
+    is_first = once(restart | (old.typical_size == 0))  # As after a file of format 2.
     measure = functools.partial(layout.sizes, seen.weights, seen.squared_norms, constants)
     known = state.tensors.sizes, old.typical_size
     sizes, typical = map(once, backend.if_needed(is_first, measure, known))

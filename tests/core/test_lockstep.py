@@ -33,27 +33,29 @@ def spread(kernel):
 
 
 class Transcription:
-    """For the weights of `problem`. The first three count as kernels."""
+    """For the weights of `problem`, whose only vector is untrained."""
 
     def __init__(self, weights, length, damps):
         self.w, self.start, self.length, self.k = dict(weights), dict(weights), length, 0
         self.m, self.v = ({n: 0 * w for n, w in weights.items()} for _ in range(2))
-        self.y = {n: np.zeros(len(weights[n])) for n in ("kernel", "zeros") if damps}
+        self.kernels = [n for n, w in weights.items() if w.ndim == 2]
+        self.y = {n: np.zeros(len(weights[n])) for n in self.kernels[1:] if damps}
         self.smoothed = self.highest = 0
         self.gain, self.recent = dict.fromkeys(weights, 1.0), {}
         self.radial = dict.fromkeys(weights, 1.0)
-        self.kernels = list(weights)[:3]
         self.size = None
 
     def sizes(self, gradients):
-        own = {n: spread(self.w[n]) for n in ("embeddings", "kernel")}
+        own = {n: spread(self.w[n]) for n in self.kernels if n != "zeros"}
         own |= {"zeros": 12**-0.5, "scalar": c.small_share * abs(self.w["scalar"])}
         norms = {n: np.linalg.norm(gradients[n]) for n in own}
-        effect = c.most_gain * max(own[n] * norms[n] for n in self.kernels)
+        effect = max(own[n] * norms[n] for n in self.kernels)
         for n in self.kernels:
-            own[n] = max(own[n], min(effect / norms[n], max(self.w[n].shape) ** -0.5))
+            matched = effect / norms[n]
+            raised = min(max(6 * own[n], matched), 6 * matched, max(self.w[n].shape) ** -0.5)
+            own[n] = max(own[n], raised)
         typical = np.median([own[n] for n in self.kernels])
-        own["scalar"] = np.median([own["scalar"], effect / norms["scalar"], typical])
+        own["scalar"] = np.median([own["scalar"], 6 * effect / norms["scalar"], typical])
         return own | {"bias": typical, "embeddings": max(own["embeddings"], typical)}
 
     def damper(self, name, g):
@@ -79,7 +81,9 @@ class Transcription:
         self.size = self.size or self.sizes(gradients)
         warm_up = c.warm_up_share * min(self.length or c.usual_run, c.long_run)
         counted = [self.radial[n] / update.LEAST_RADIAL_SHARE for n in self.kernels]
-        rate = c.rate / max(np.clip(counted, c.normalized_depth, 1).sum(), 1) * min(k / warm_up, 1)
+        count = max(np.clip(counted, c.normalized_depth, 1).sum(), 1)
+        rate = c.rate / min(count, (4 * count) ** 0.5) * min(k / warm_up, 1)
+        headroom = max(1 - (4 / len(self.kernels)) ** 0.5, 0) * bool(self.length and not batches)
         if self.length:
             rate *= min((self.length - k + 1) / (0.4 * self.length), 1)
         else:
@@ -98,7 +102,8 @@ class Transcription:
             back = blocks(self.start[n] - self.w[n])
             distances[n] = rms(back)
             norms = distances[n] * old**0.5
-            cosines[n] = np.mean(blocks(g) * back) / norms if norms else 0
+            noise = rate * self.size[n] * self.gain[n] * np.mean(abs(blocks(g))) / 2
+            cosines[n] = (np.mean(blocks(g) * back) + headroom * noise) / norms if norms else 0
         scale = np.mean([self.recent[n] ** 0.5 * self.size[n] for n in self.kernels])
         shared = np.mean([cosines[n] for n in self.kernels])
         self.smoothed += second * (sum(np.sum(g**2) for g in gradients.values()) - self.smoothed)
@@ -111,7 +116,9 @@ class Transcription:
             self.m[n] = self.m[n] + first * (g - self.m[n])
             self.v[n] = self.v[n] + second * (g**2 - self.v[n])
             epsilon = max(1e-6 * scale / self.size[n], 1e-4 * (self.recent[n] / fallen) ** 0.5)
-            direction = self.m[n] / (self.v[n] ** 0.5 + epsilon)
+            direction = (self.m[n] + 0.35 * headroom * (g - self.m[n])) / (
+                self.v[n] ** 0.5 + epsilon
+            )
             direction = direction if damper is None else damper @ direction
             if batches and n in self.kernels:
                 direction = direction + self.pull(n, direction, first, batches)
@@ -121,14 +128,14 @@ class Transcription:
             limit = c.most_gain ** min(k / warm_up, 1)
             unit = np.clip(distances[n] / self.size[n], 1, k**1.5 if self.length else k)
             limit **= 1 if self.length else max(1 - k / c.usual_run, 0)
-            if n == "kernel":
+            if n.startswith("kernel"):
                 held = max(1 - k / (c.held_share * (self.length or c.usual_run)), 0)
                 limit *= min(1.25 * rms(blocks(self.start[n])) / self.size[n], 1) ** held
             gain = self.gain[n] * np.exp(c.gain_rate / k**0.5 * cosine)
             self.gain[n] = np.clip(gain, 1 / c.most_gain, unit * limit)
 
 
-def problem():
+def problem(more_kernels):
     normal = np.random.default_rng(0).normal
     return {
         "embeddings": 0.01 * normal(size=(20, 8)),
@@ -136,15 +143,16 @@ def problem():
         "zeros": np.zeros((12, 3)),
         "bias": np.zeros(12),
         "scalar": np.array(40.0),
-    }
+    } | {f"kernel_{i}": 0.2 * normal(size=(8, 8)) for i in range(more_kernels)}
 
 
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize(
-    ("length", "damps", "batches"), [(120, True, 9), (None, True, 0), (120, False, 0)]
+    ("length", "damps", "batches", "more_kernels"),
+    [(120, True, 9, 2), (None, True, 0, 2), (120, False, 0, 4)],
 )
-def test_every_step_agrees_to_eight_digits(length, damps, batches):
-    start, normal = problem(), np.random.default_rng(1).normal
+def test_every_step_agrees_to_eight_digits(length, damps, batches, more_kernels):
+    start, normal = problem(more_kernels), np.random.default_rng(1).normal
     variables = [keras.Variable(w, dtype="float64", name=n) for n, w in start.items()]
     targets = {n: w + 0.05 + 0.1 * normal(size=w.shape) for n, w in start.items()}
     targets["kernel"] -= start["kernel"]
