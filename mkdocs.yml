@@ -11,6 +11,7 @@ nav:
       - guides/games.md
       - guides/early-stopping.md
       - guides/own-loop.md
+      - guides/tfds.md
       - guides/paper.md
       - upgrading.md
   - Reference:

@@ -105,7 +105,9 @@ class Trial:
         if keras.backend.backend() == "jax":
             rate = model.optimizer.get_config().get("learning_rate")
             schedule = str(rate) if isinstance(rate, dict) else ""
-            key = (self.contender.compiled_as or self.contender.name) + schedule, self._stage
+            # Our optimizers have fewer variables in a run of one epoch, which needs no anchors.
+            kind = schedule + "once" * (self.contender.epochs == 1)
+            key = (self.contender.compiled_as or self.contender.name) + kind, self._stage
             first = self.compiled.setdefault(key, model)
             if first is not model:  # `fit` would drop a step that was only assigned.
                 step = first.train_function

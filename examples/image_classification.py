@@ -1,20 +1,21 @@
 """Trains an image classifier through TensorFlow Datasets (TFDS), with no learning rate.
 
     python examples/image_classification.py
+    python examples/image_classification.py --dataset tf_flowers --image-size 64
+    python examples/image_classification.py --seeds 10 --versus sgd:0.03 sgd:0.3
     python examples/image_classification.py --problem fmnist_2c2d --optimizer adaadam --epochs 20
-    python examples/image_classification.py --optimizer sgd --learning-rate 0.1
-    python examples/image_classification.py --images my_pictures --optimizer adaadam
+    python examples/image_classification.py --images my_pictures --model my_model.py:build
 
-fmnist_mlp is a quick start; the other four problems are the paper's. The output folder gets
-history.json, panels.png and a checkpoint. After an interruption, the same command resumes from
-the last finished epoch, with new random batches.
+A run's folder gets history.json, panels.png and a checkpoint. After an interruption, the same
+command resumes from the last finished epoch, with new random batches.
 """
 
 import argparse
-import math
-import os
+import functools
+import statistics
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import keras
@@ -24,47 +25,51 @@ import tensorflow as tf
 if not __package__:  # Run as a script, which puts examples/ on the path instead of its parent.
     sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from examples.images import download, pipelines
+from examples.images import datasets, download, own_model, pipelines
 from examples.images import folder as picture_folder
 from examples.images.errors import UsageError
-from examples.images.optimizers import (
-    KERAS_OPTIMIZERS,
-    LEARNING_RATE_FREE,
-    make_optimizer,
-    parse_option,
-)
+from examples.images.flags import parse_flags, runs_of
+from examples.images.optimizers import make_optimizer
 from examples.images.panels import draw_panels
-from examples.images.problems import PROBLEMS
+from examples.images.problems import PROBLEMS, Problem
 from examples.images.recorder import Recorder
 from examples.images.run_folder import RunFolder, Settings
 
 
-def train(
-    folder: RunFolder,
-    optimizer: keras.optimizers.Optimizer,
-    data_dir: str | None,
-    downloads: Path | None,
-) -> None:
+def load(
+    settings: Settings, data_dir: str | None, downloads: Path | None
+) -> tuple[Problem, pipelines.Data]:
+    """The problem with the user's changes, and its data."""
+    problem = PROBLEMS[settings.problem]
+    network = own_model.network(settings.model) if settings.model else problem.network
+    problem = replace(
+        problem, network=network, batch_size=settings.batch_size or problem.batch_size
+    )
+    height, width, channels = problem.shape
+    if settings.image_size:
+        height = width = settings.image_size
+    if settings.images:
+        return problem, picture_folder.read(Path(settings.images), (height, width, channels))
+
+    builder = download.prepare(settings.dataset or problem.dataset, data_dir, downloads)
+    rows, columns, channels = datasets.own_shape(builder)
+    if settings.model and rows and columns and not settings.image_size:
+        height, width = rows, columns
+    first = None if settings.dataset else problem.training_images
+    return problem, datasets.read(builder, (height, width, channels), first)
+
+
+def train(folder: RunFolder, problem: Problem, data: pipelines.Data) -> None:
     """Runs the epochs that `folder` still lacks."""
     settings, epochs_done = folder.settings, len(folder.history)
-    problem = PROBLEMS[settings.problem]
-    if settings.images:
-        data = picture_folder.read(Path(settings.images), problem.shape)
-    else:
-        data = pipelines.from_builder(
-            problem, download.prepare(problem.dataset, data_dir, downloads)
-        )
-
     # A resumed run must not repeat the batches and dropout masks of its first epochs.
     seed = int(np.random.default_rng([settings.seed, epochs_done]).integers(2**31))
+    keras.utils.clear_session()
     keras.utils.set_random_seed(seed)
 
-    model = problem.network(data.classes)
-    model.compile(
-        optimizer=optimizer,
-        loss=keras.losses.SparseCategoricalCrossentropy(from_logits=True),
-        metrics=["accuracy"],
-    )
+    shape = tuple(data.train.element_spec[0].shape)
+    model, loss = own_model.built(problem.network, data.classes, shape)
+    model.compile(optimizer=_optimizer(settings), loss=loss, metrics=["accuracy"])
     if epochs_done:
         folder.restore(model)
         print(f"Resuming {folder.path} after epoch {epochs_done}.")
@@ -79,124 +84,50 @@ def train(
     )
 
 
+def _optimizer(settings: Settings) -> keras.optimizers.Optimizer:
+    return make_optimizer(settings.optimizer, settings.learning_rate, **settings.option)
+
+
 def run(flags: argparse.Namespace) -> None:
-    """Trains as the flags say, and reports the result."""
-    images = str(flags.images.resolve()) if flags.images else None
-    problem = flags.problem or ("cifar10_3c3d" if images else "fmnist_mlp")
-    epochs = flags.epochs or PROBLEMS[problem].epochs
-    settings = Settings(
-        problem,
-        flags.optimizer,
-        flags.learning_rate,
-        epochs,
-        flags.seed,
-        dict(flags.option),
-        images,
-    )
-    optimizer = make_optimizer(settings.optimizer, settings.learning_rate, **settings.option)
-    folder = RunFolder(flags.output or Path("runs", settings.folder_name()), settings)
-    if len(folder.history) == epochs:
-        print(f"{folder.path} holds this run, finished. Delete the folder to train again.")
-    else:
-        try:
-            train(folder, optimizer, flags.data_dir, flags.downloads)
-        except KeyboardInterrupt:
-            print("\nInterrupted. The same command resumes the run.", file=sys.stderr)
-            raise SystemExit(130) from None
+    """Trains as the flags say, and reports the results."""
+    runs = runs_of(flags)
+    first, is_alone = runs[0][0], len(runs) == flags.seeds == 1
+    labels = [seeds[0].label(type(_optimizer(seeds[0])).__name__) for seeds in runs]
+    root = flags.output or Path("runs")
+    folders = [
+        [RunFolder(root if is_alone and flags.output else root / s.folder_name(), s) for s in seeds]
+        for seeds in runs
+    ]
+    loaded = functools.cache(lambda: load(first, flags.data_dir, flags.downloads))
+    for label, seeds in zip(labels, folders, strict=True):
+        for folder in seeds:
+            if len(folder.history) == first.epochs:
+                print(f"{folder.path} holds this run, finished. Delete the folder to train again.")
+            else:
+                train(folder, *loaded())
+            draw_panels({label: [folder.history]}, first.subject()).savefig(folder.panels_path)
+            print(f"Wrote {folder.history_path} and {folder.panels_path}")
 
-    title = f"{problem} with {type(optimizer).__name__}"
-    draw_panels(folder.history, title).savefig(folder.panels_path)
-    print(f"Wrote {folder.history_path} and {folder.panels_path}")
-    print(f"Test accuracy after epoch {epochs}: {folder.history[-1]['test_accuracy']:.2%}")
-
-
-def _local(text: str) -> Path:
-    """A shell leaves the tilde of `--flag=~/x` as it is."""
-    if "://" in text:
-        raise argparse.ArgumentTypeError(f"{text} is not local. Only --data-dir may be remote.")
-    return Path(text).expanduser()
-
-
-def parse_flags(argv: Sequence[str] | None) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(
-        description=__doc__,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-        allow_abbrev=False,
-    )
-    parser.add_argument(
-        "--problem",
-        choices=list(PROBLEMS),
-        metavar="NAME",
-        help="one of %(choices)s (default: fmnist_mlp, or with --images cifar10_3c3d)",
-    )
-    parser.add_argument(
-        "--images",
-        type=_local,
-        metavar="FOLDER",
-        help="your own pictures in place of the problem's: a subfolder for each class, either "
-        "there or in its subfolders train and test or val",
-    )
-    parser.add_argument(
-        "--optimizer",
-        type=str.lower,
-        choices=[*LEARNING_RATE_FREE, *KERAS_OPTIMIZERS],
-        default="adasgd",
-        metavar="NAME",
-        help="one of %(choices)s (default: %(default)s)",
-    )
-    parser.add_argument(
-        "--learning-rate",
-        type=float,
-        metavar="RATE",
-        help="only for Keras's own optimizers (default: Keras's)",
-    )
-    parser.add_argument(
-        "--option",
-        type=parse_option,
-        action="append",
-        default=[],
-        metavar="NAME=VALUE",
-        help="another argument of the optimizer, such as local_phase_start=0.9; may be repeated",
-    )
-    parser.add_argument(
-        "--epochs", type=int, metavar="N", help="default: 5 for fmnist_mlp, else the paper's"
-    )
-    parser.add_argument("--seed", type=int, default=0, metavar="N", help="default: %(default)s")
-    parser.add_argument(
-        "--output",
-        type=_local,
-        metavar="FOLDER",
-        help="where the run is kept (default: a folder in runs/ named after the settings)",
-    )
-    parser.add_argument(
-        "--data-dir",
-        type=os.path.expanduser,  # It may be an address such as gs://bucket, which is no `Path`.
-        metavar="FOLDER",
-        help="where TFDS keeps its data sets (default: $TFDS_DATA_DIR, or ~/tensorflow_datasets)",
-    )
-    parser.add_argument(
-        "--downloads",
-        type=_local,
-        metavar="FOLDER",
-        help="the data set's original files, to build it from without a network",
-    )
-    flags = parser.parse_args(argv)
-    if flags.epochs is not None and flags.epochs < 1:
-        parser.error(f"--epochs must be at least 1, not {flags.epochs}")
-    if flags.images and (flags.data_dir or flags.downloads):
-        parser.error("--images replaces the data set: leave out --data-dir and --downloads")
-    if flags.seed < 0:
-        parser.error(f"--seed must be at least 0, not {flags.seed}")
-    if flags.learning_rate is not None and not 0 < flags.learning_rate < math.inf:
-        parser.error(f"--learning-rate must be positive and finite, not {flags.learning_rate}")
-    return flags
+    histories = {k: [f.history for f in seeds] for k, seeds in zip(labels, folders, strict=True)}
+    if not is_alone:
+        title = first.subject() + f", {flags.seeds} seeds" * (flags.seeds > 1)
+        name = "panels" if flags.output else f"{first.folder_name()}-comparison"
+        draw_panels(histories, title).savefig(path := root / f"{name}.png")
+        print(f"Wrote {path}")
+    for label, own in histories.items():
+        scores = [history[-1]["test_accuracy"] for history in own]
+        spread = f" ± {statistics.stdev(scores):.2%}" if len(scores) > 1 else ""
+        print(f"{label}: Test accuracy after epoch {first.epochs}: {np.mean(scores):.2%}{spread}")
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     try:
-        run(parse_flags(argv))
+        run(parse_flags(argv, __doc__))
     except UsageError as error:
         raise SystemExit(f"error: {error}") from None
+    except KeyboardInterrupt:
+        print("\nInterrupted. The same command resumes the run.", file=sys.stderr)
+        raise SystemExit(130) from None
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The manual's Python blocks run, and its links and commands lead somewhere."""
 
+import contextlib
 import importlib.util
 import inspect
 import re
@@ -38,7 +39,19 @@ def test_python_blocks_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     for code in runnable(page):
-        exec(compile(code, page.name, "exec"), namespace)
+        with mock_data() if "tfds.load" in code else contextlib.nullcontext():
+            exec(compile(code, page.name, "exec"), namespace)
+
+
+def mock_data():
+    import tensorflow_datasets as tfds
+
+    return tfds.testing.mock_data(num_examples=128)
+
+
+def test_the_short_guide_shows_the_short_example():
+    (code,) = blocks(ROOT / "docs/guides/tfds.md", "python")
+    assert (ROOT / "examples/tfds_adasgd.py").read_text("utf-8").partition("\n\n")[2] == code
 
 
 @pytest.mark.skipif(not importlib.util.find_spec("keras_hub"), reason="needs the pretrained extra")

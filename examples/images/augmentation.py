@@ -4,6 +4,8 @@
 them image by image is slow. Here each image gets its own draws. Pixels are floats from 0 to 255.
 """
 
+import functools
+
 import tensorflow as tf
 
 PADDING = 2
@@ -47,9 +49,8 @@ def scale_saturation(images: tf.Tensor, factors: tf.Tensor) -> tf.Tensor:
     At fixed hue and value, a channel's distance below the brightest one is proportional to the
     saturation, which is full when the darkest channel reaches zero.
     """
-    red, green, blue = tf.split(images, 3, axis=-1)
-    brightest = tf.maximum(tf.maximum(red, green), blue)
-    darkest = tf.minimum(tf.minimum(red, green), blue)
+    channels = tf.split(images, images.shape[-1], axis=-1)
+    brightest, darkest = (functools.reduce(pick, channels) for pick in (tf.maximum, tf.minimum))
     factors_at_full = tf.math.divide_no_nan(tf.nn.relu(brightest), brightest - darkest)
     return brightest - (brightest - images) * tf.minimum(factors, factors_at_full)
 

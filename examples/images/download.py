@@ -3,6 +3,7 @@
 Every use of a private TFDS name is in this module.
 """
 
+import difflib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -16,6 +17,7 @@ from tensorflow_datasets.core.download import downloader
 from tensorflow_datasets.core.download.download_manager import NonMatchingChecksumError
 from tensorflow_datasets.core.utils import gcs_utils
 
+from examples.images import datasets
 from examples.images.errors import UsageError
 
 RETRIES = 2
@@ -39,12 +41,31 @@ def prepare(
         downloads: A folder with all the original files, to use instead of the network.
     """
     with _short_waits():
-        builder = tfds.builder(dataset, data_dir=data_dir)
-        if downloads is not None:
+        builder = _builder(dataset, data_dir)
+        datasets.keys(builder)  # Another kind of set is refused before its download.
+        # Of a set with several configurations, TFDS lists the files of all.
+        if downloads is not None and not builder.BUILDER_CONFIGS:
             _require_files(builder, downloads)
         if not builder.is_prepared():
             _build(builder, downloads)
     return builder
+
+
+def _builder(dataset: str, data_dir: str | Path | None) -> tfds.core.DatasetBuilder:
+    try:
+        return tfds.builder(dataset, data_dir=data_dir)
+    except tfds.core.DatasetNotFoundError as error:
+        similar = difflib.get_close_matches(
+            dataset, tfds.list_builders(with_community_datasets=False)
+        )
+        raise UsageError(
+            f"TFDS knows no data set {dataset}, and finds none of that name in "
+            f"{data_dir or 'its data folder'}. For a set of your own, give the --data-dir that "
+            f"holds it, and any configuration as NAME/CONFIGURATION. Similar names: "
+            f"{', '.join(similar) or 'none'}."
+        ) from error
+    except (AssertionError, TypeError, ValueError) as error:  # A malformed name, or its version.
+        raise UsageError(f"TFDS refuses --dataset {dataset}: {error}") from error
 
 
 @contextmanager
@@ -63,7 +84,7 @@ def _short_waits() -> Iterator[None]:
 
 
 def _require_files(builder: tfds.core.DatasetBuilder, downloads: Path) -> None:
-    names = [info.filename for info in builder.url_infos.values()]
+    names = [info.filename for info in (builder.url_infos or {}).values()]
     if missing := [name for name in names if not (downloads / name).is_file()]:
         raise UsageError(
             f"--downloads {downloads} lacks {', '.join(missing)}.\n{_how_to_supply(builder)}"
@@ -84,6 +105,11 @@ def _build(builder: tfds.core.DatasetBuilder, downloads: Path | None) -> None:
         raise UsageError(
             f"A file of {builder.name} is not the original: {error}\n{_how_to_supply(builder)}"
         ) from error
+    except (AssertionError, ImportError) as error:  # It needs files from its makers, or a package.
+        raise UsageError(
+            f"TFDS cannot build {builder.name} by itself: {error}\n"
+            "Pass a folder with any files that it asks for as --downloads FOLDER."
+        ) from error
     except (OSError, tf.errors.OpError) as error:
         raise UsageError(
             f"Cannot build {builder.name} in {builder.data_dir_root}: {error}\n"
@@ -92,6 +118,6 @@ def _build(builder: tfds.core.DatasetBuilder, downloads: Path | None) -> None:
 
 
 def _how_to_supply(builder: tfds.core.DatasetBuilder) -> str:
-    urls = "".join(f"\n  {url}" for url in builder.url_infos)
+    urls = "".join(f"\n  {url}" for url in builder.url_infos or ())
     recipe = _DEBIAN_RECIPE if builder.name == "fashion_mnist" else ""
     return f"Put these files into one folder and pass it as --downloads FOLDER:{urls}{recipe}"

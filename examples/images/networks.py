@@ -8,12 +8,14 @@ from functools import partial
 import keras
 from keras import layers
 
+from examples.images.pictures import Shape
 
-def mlp(classes: int = 10) -> keras.Model:
+
+def mlp(classes: int, shape: Shape) -> keras.Model:
     """One hidden layer, for Fashion-MNIST."""
     return keras.Sequential(
         [
-            keras.Input((28, 28, 1)),
+            keras.Input(shape),
             layers.Flatten(),
             layers.Dense(128, activation="relu"),
             layers.Dense(classes),
@@ -22,7 +24,7 @@ def mlp(classes: int = 10) -> keras.Model:
     )
 
 
-def two_conv_two_dense(classes: int = 10) -> keras.Model:
+def two_conv_two_dense(classes: int, shape: Shape) -> keras.Model:
     """2c2d, for Fashion-MNIST. It has no penalty."""
 
     def initializers() -> dict[str, keras.Initializer]:
@@ -34,7 +36,7 @@ def two_conv_two_dense(classes: int = 10) -> keras.Model:
 
     return keras.Sequential(
         [
-            keras.Input((28, 28, 1)),
+            keras.Input(shape),
             layers.Conv2D(32, 5, padding="same", activation="relu", **initializers()),
             layers.MaxPooling2D(2),
             layers.Conv2D(64, 5, padding="same", activation="relu", **initializers()),
@@ -47,7 +49,7 @@ def two_conv_two_dense(classes: int = 10) -> keras.Model:
     )
 
 
-def three_conv_three_dense(classes: int = 10) -> keras.Model:
+def three_conv_three_dense(classes: int, shape: Shape) -> keras.Model:
     """3c3d, for CIFAR-10."""
     penalty = _penalty(2e-3)
     conv = partial(
@@ -60,7 +62,7 @@ def three_conv_three_dense(classes: int = 10) -> keras.Model:
     dense = partial(layers.Dense, kernel_regularizer=penalty)
     return keras.Sequential(
         [
-            keras.Input((32, 32, 3)),
+            keras.Input(shape),
             conv(64, 5, padding="valid"),
             pool(),
             conv(96, 3, padding="valid"),
@@ -76,7 +78,7 @@ def three_conv_three_dense(classes: int = 10) -> keras.Model:
     )
 
 
-def wide_resnet_16_4(classes: int = 10) -> keras.Model:
+def wide_resnet_16_4(classes: int, shape: Shape) -> keras.Model:
     """The Wide ResNet of depth 16 and width 4, for SVHN."""
     penalty = _penalty(5e-4)
     conv = partial(layers.Conv2D, padding="same", use_bias=False, kernel_regularizer=penalty)
@@ -91,7 +93,7 @@ def wide_resnet_16_4(classes: int = 10) -> keras.Model:
         residual = conv(width, 3, strides=stride)(activated)
         return shortcut + conv(width, 3)(activate(residual))
 
-    images = keras.Input((32, 32, 3))
+    images = keras.Input(shape)
     x = conv(16, 3)(images)
     for width, stride in [(64, 1), (128, 2), (256, 2)]:
         x = unit(unit(x, width, stride), width)
@@ -99,7 +101,7 @@ def wide_resnet_16_4(classes: int = 10) -> keras.Model:
     return keras.Model(images, layers.Dense(classes, kernel_regularizer=penalty)(x), name="wrn164")
 
 
-def all_cnn_c(classes: int = 100) -> keras.Model:
+def all_cnn_c(classes: int, shape: Shape) -> keras.Model:
     """All-CNN-C, for CIFAR-100. As in DeepOBS, the last convolution has a ReLU too."""
     conv = partial(
         layers.Conv2D,
@@ -111,7 +113,7 @@ def all_cnn_c(classes: int = 100) -> keras.Model:
     )
     return keras.Sequential(
         [
-            keras.Input((32, 32, 3)),
+            keras.Input(shape),
             layers.Dropout(0.2),
             conv(96, 3),
             conv(96, 3),

@@ -56,17 +56,16 @@ def _scales(paths: Sequence[Path]) -> dict[bool, Scale]:
         spans[is_float] = Scale(
             min(lowest, float(colours.min())), max(highest, float(colours.max()))
         )
-    scales = {is_float: _widened(span) for is_float, span in spans.items()}
-    for is_float, (black, white) in scales.items():
-        kind = "floats" if is_float else "more than 8 bits"
-        print(f"In the pictures of {kind}, {black:g} counts as black and {white:g} as white.")
-    return scales
+    kinds = {True: "floats", False: "more than 8 bits"}
+    return {is_float: announced(span, kinds[is_float]) for is_float, span in spans.items()}
 
 
-def _widened(span: Scale) -> Scale:
+def announced(span: Scale, kind: str) -> Scale:
     """Take a usual white if the set reaches a quarter of it. Otherwise take the set's own."""
     usual = (white for white in USUAL_WHITES if white / 4 < span.white <= white)
-    return Scale(span.black, next(usual, span.white or 1))
+    black, white = span.black, next(usual, span.white or 1)
+    print(f"In the pictures of {kind}, {black:g} counts as black and {white:g} as white.")
+    return Scale(black, white)
 
 
 def _deep_values(image: Image.Image, path: Path) -> np.ndarray | None:

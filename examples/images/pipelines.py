@@ -1,14 +1,15 @@
-"""From a prepared data set to batches. Images are decoded once, and then handled in batches."""
+"""From single images to batches. They are augmented and normalized a batch at a time."""
 
 from typing import NamedTuple
 
 import tensorflow as tf
-import tensorflow_datasets as tfds
 
 from examples.images.problems import Problem
 
 Batch = tuple[tf.Tensor, tf.Tensor]
-PARALLEL_BATCHES = 4
+PARALLEL_CALLS = 4
+# The bytes of images that a cache or a shuffle holds at most. A larger set is streamed.
+MEMORY = 2**30
 
 
 class Data(NamedTuple):
@@ -19,20 +20,9 @@ class Data(NamedTuple):
     classes: int
 
 
-def from_builder(problem: Problem, builder: tfds.core.DatasetBuilder) -> Data:
-    # TFDS's own cache holds the images still encoded.
-    config = tfds.ReadConfig(try_autocache=False, skip_prefetch=True)
-    train, test = builder.as_dataset(split=["train", "test"], read_config=config)
-    if (count := problem.training_images) and count < len(train):
-        # TFDS has shuffled them, but an image's id ends in its place in the original file.
-        train = train.filter(lambda example: _place(example["id"]) < count)
-        train = train.apply(tf.data.experimental.assert_cardinality(count))
-    train, test = (split.map(lambda x: (x["image"], x["label"])).cache() for split in (train, test))
-    return Data(train, test, builder.info.features["label"].num_classes)
-
-
-def _place(name: tf.Tensor) -> tf.Tensor:
-    return tf.strings.to_number(tf.strings.regex_replace(name, r"\D", ""), tf.int32)
+def capacity(examples: tf.data.Dataset) -> int:
+    """The number of these images that may be held in memory."""
+    return max(MEMORY // examples.element_spec[0].shape.num_elements(), 1)
 
 
 def training_batches(problem: Problem, examples: tf.data.Dataset, seed: int) -> tf.data.Dataset:
@@ -46,10 +36,11 @@ def training_batches(problem: Problem, examples: tf.data.Dataset, seed: int) -> 
         return problem.normalize(images), labels
 
     size = min(problem.batch_size, len(examples))
-    batches = examples.shuffle(len(examples), seed).batch(size, drop_remainder=True)
+    shuffled = examples.shuffle(min(len(examples), capacity(examples)), seed)
+    batches = shuffled.batch(size, drop_remainder=True)
     seeds = tf.data.Dataset.random(seed, rerandomize_each_iteration=True).batch(2, True)
     pairs = tf.data.Dataset.zip(batches, seeds)
-    return _prefetched(pairs.map(preprocess, num_parallel_calls=PARALLEL_BATCHES))
+    return steady(pairs.map(preprocess, PARALLEL_CALLS).prefetch(PARALLEL_CALLS))
 
 
 def evaluation_batches(problem: Problem, examples: tf.data.Dataset) -> tf.data.Dataset:
@@ -58,11 +49,11 @@ def evaluation_batches(problem: Problem, examples: tf.data.Dataset) -> tf.data.D
     def preprocess(images: tf.Tensor, labels: tf.Tensor) -> Batch:
         return problem.normalize(tf.cast(images, tf.float32)), labels
 
-    return _prefetched(examples.batch(problem.batch_size).map(preprocess))
+    return steady(examples.batch(problem.batch_size).map(preprocess).prefetch(PARALLEL_CALLS))
 
 
-def _prefetched(batches: tf.data.Dataset) -> tf.data.Dataset:
-    """Autotuning is turned off, because it can hold up the end of an epoch for a minute."""
+def steady(dataset: tf.data.Dataset) -> tf.data.Dataset:
+    """Turn autotuning off, because it can hold up the end of an epoch for a minute."""
     options = tf.data.Options()
     options.autotune.enabled = False
-    return batches.prefetch(PARALLEL_BATCHES).with_options(options)
+    return dataset.with_options(options)

@@ -9,6 +9,7 @@ import tensorflow as tf
 
 from examples.images import networks
 from examples.images.augmentation import augment
+from examples.images.pictures import Shape
 
 
 def _to_unit_range(images: tf.Tensor) -> tf.Tensor:
@@ -20,8 +21,8 @@ class Problem:
     """A network, its data and its budget.
 
     Attributes:
-        dataset: The name in TensorFlow Datasets. Its splits "train" and "test" are used.
-        network: Builds the model with its penalty, by default for the data set's classes.
+        dataset: The name in TensorFlow Datasets.
+        network: Builds the model with its penalty, for a number of classes and an image's shape.
         epochs: The length of a run, unless the user gives another.
         batch_size: The number of images in a step.
         augment: Distorts a batch of training images, given a seed.
@@ -31,17 +32,19 @@ class Problem:
     """
 
     dataset: str
-    network: Callable[..., keras.Model]
+    network: Callable[[int, Shape], keras.Model]
     epochs: int
     batch_size: int = 128
     augment: Callable[[tf.Tensor, tf.Tensor], tf.Tensor] | None = None
     normalize: Callable[[tf.Tensor], tf.Tensor] = _to_unit_range
-    shape: tuple[int, int, int] = (32, 32, 3)
+    shape: Shape = (32, 32, 3)
     training_images: int | None = None
 
 
 PROBLEMS = {
     "fmnist_mlp": Problem("fashion_mnist", networks.mlp, epochs=5, shape=(28, 28, 1)),
+    # Nothing is known of another set's pictures, and a flip would change a digit.
+    "plain_3c3d": Problem("cifar10", networks.three_conv_three_dense, epochs=20),
     "fmnist_2c2d": Problem(
         "fashion_mnist", networks.two_conv_two_dense, epochs=100, shape=(28, 28, 1)
     ),

@@ -1,6 +1,7 @@
 """A run on disk: its settings, its history, and the checkpoint to resume from."""
 
 import json
+import re
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -24,12 +25,30 @@ class Settings:
     seed: int
     option: dict[str, Any] = field(default_factory=dict)
     images: str | None = None
+    dataset: str | None = None
+    model: str | None = None
+    image_size: int | None = None
+    batch_size: int | None = None
+
+    def subject(self) -> str:
+        """What is trained, whatever the optimizer."""
+        data = Path(self.images).name if self.images else self.dataset
+        size = self.image_size and f"size{self.image_size}"
+        batch = self.batch_size and f"batch{self.batch_size}"
+        parts = data, self.problem, self.model and Path(self.model).name, size, batch
+        return "-".join(part for part in parts if isinstance(part, str))
+
+    def label(self, name: str = "") -> str:
+        """The optimizer, as a call of the class with this name."""
+        rate = [] if self.learning_rate is None else [str(self.learning_rate)]
+        options = (f"{key}={value}" for key, value in self.option.items())
+        return f"{name or self.optimizer}({', '.join([*rate, *options])})"
 
     def folder_name(self) -> str:
         rate = "" if self.learning_rate is None else f"-lr{self.learning_rate}"
         options = "".join(f"-{name}={value}" for name, value in sorted(self.option.items()))
-        problem = f"{Path(self.images).name}-{self.problem}" if self.images else self.problem
-        return f"{problem}-{self.optimizer}{rate}{options}-epochs{self.epochs}-seed{self.seed}"
+        run = f"{self.optimizer}{rate}{options}-epochs{self.epochs}-seed{self.seed}"
+        return re.sub(r'[/\\:*?"<>|]', "_", f"{self.subject()}-{run}")
 
 
 class RunFolder:

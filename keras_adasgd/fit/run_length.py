@@ -76,9 +76,10 @@ class RunLength(keras.callbacks.Callback):
             # Keras's callbacks overwrite the first key with the script's rate.
             logs["learning_rate"] = logs["step_size"] = now.learning_rate
             if hasattr(now, "rejected_steps"):
-                logs["rejection_rate"] = (now.rejected_steps - before.rejected_steps) / max(
-                    steps, 1
-                )
+                rejected = now.rejected_steps - before.rejected_steps
+                logs["rejection_rate"] = rejected / max(steps, 1)
+                for name in ("curvature", "variance", "squared_gradient_norm"):
+                    logs.setdefault(name, getattr(now, name))  # A metric may have that name.
             if logs.get("loss") == 0 and now.skipped_steps - before.skipped_steps == steps:
                 logs["loss"] = math.nan  # The mean of no batches, which Keras gives as 0.
         else:

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from keras import layers, ops
 
+from keras_adasgd.monitor.estimates import TrialEstimates
 from tests.contract.tools import (
     assert_close,
     compiled,
@@ -149,10 +150,8 @@ def run(make_case, optimizer):
     model.compile(optimizer, **({"loss": "mse"} | compile_options))
     options = {"x": X, "y": Y, "batch_size": 16, "shuffle": False} | fit_options
     history = model.fit(**options, epochs=2, verbose=0).history
-    logs = [
-        history[key]
-        for key in sorted(set(history) - {"learning_rate", "step_size", "rejection_rate"})
-    ]
+    ours = {"step_size", "rejection_rate", *TrialEstimates._fields}
+    logs = [history[key] for key in sorted(set(history) - ours)]
     return [*values(model.variables), *logs]
 
 

@@ -125,10 +125,26 @@ def test_a_trial_that_overflows_is_a_rejection():
     assert all(np.isfinite(value).all() for value in values(model.optimizer.variables))
 
 
+ESTIMATES = "curvature", "variance", "squared_gradient_norm"
+
+
+@pytest.mark.host_logic
+def test_csv_logger_gets_adasgds_estimates_but_a_metric_keeps_its_name(tmp_path):
+    model = network()
+    model.compile(AdaSGD(), "mse", metrics=[keras.metrics.MeanSquaredError("variance")])
+    fit(model, callbacks=[keras.callbacks.CSVLogger(tmp_path / "log.csv")])
+    row, estimates = (
+        np.genfromtxt(tmp_path / "log.csv", delimiter=",", names=True),
+        model.optimizer.estimates,
+    )
+    expected = estimates.curvature, row["loss"], estimates.squared_gradient_norm
+    np.testing.assert_allclose([row[name] for name in ESTIMATES], expected, rtol=1e-5)
+
+
 def test_the_progress_bar_and_history_show_the_step_size(optimizer_class, capsys):
     model = compiled(network(), optimizer_class())
     history = model.fit(*regression(), epochs=2, verbose=1).history
-    of_trials = {"rejection_rate"} if optimizer_class is AdaSGD else set()
+    of_trials = {"rejection_rate", *ESTIMATES} if optimizer_class is AdaSGD else set()
     assert set(history) == {"loss", "learning_rate", "step_size"} | of_trials
     assert history["learning_rate"] == history["step_size"]
     assert history["step_size"][-1] == model.optimizer.estimates.learning_rate
@@ -149,6 +165,9 @@ def test_tensorboard_shows_the_step_size_beside_the_scripts_rate(optimizer_class
         for key in ("learning_rate", "step_size")
     )
     assert (rate, step_size) == (0.25, pytest.approx(model.optimizer.estimates.learning_rate))
+    for key in ESTIMATES if optimizer_class is AdaSGD else ():
+        logged = tf.make_ndarray(events.Tensors(f"epoch_{key}")[0].tensor_proto)
+        assert logged == pytest.approx(getattr(model.optimizer.estimates, key))
 
 
 @tensorflow_only

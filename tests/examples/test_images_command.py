@@ -6,14 +6,15 @@ from dataclasses import replace
 import keras
 import numpy as np
 import pytest
-import tensorflow_datasets as tfds
 
-from examples.image_classification import main, parse_flags
+from examples.image_classification import main
+from examples.images.flags import parse_flags
 from examples.images.optimizers import KERAS_OPTIMIZERS, make_optimizer
 from examples.images.panels import draw_panels
 from examples.images.problems import PROBLEMS
 from examples.images.recorder import Recorder
 from examples.images.run_folder import RunFolder, Settings
+from tests.examples.mock_sets import mock_sets
 
 
 @pytest.fixture(autouse=True)
@@ -21,7 +22,7 @@ def one_batch_an_epoch(monkeypatch, tmp_path):
     """With all the data in one batch, the order of the examples does not matter."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setitem(PROBLEMS, "fmnist_mlp", replace(PROBLEMS["fmnist_mlp"], batch_size=8))
-    with tfds.testing.mock_data(num_examples=8):
+    with mock_sets(8):
         yield
 
 
@@ -65,7 +66,7 @@ def test_step_size_is_also_drawn_between_the_ends_of_epochs(tmp_path, monkeypatc
 
     history = history_in(tmp_path / "run")
     assert [[sample["steps"] for sample in record["samples"]] for record in history] == [[2], [6]]
-    lines = {axes.get_title(): axes.lines[0] for axes in draw_panels(history, "A run").axes}
+    lines = {axes.get_title(): axes.lines[0] for axes in draw_panels({"": [history]}, "A run").axes}
     assert list(lines["Test accuracy"].get_xdata()) == [1, 2]
     assert list(lines["Step size"].get_xdata()) == [0.5, 1, 1.5, 2]
     assert lines["Step size"].get_ydata()[2] == history[1]["samples"][0]["learning_rate"]
@@ -79,7 +80,7 @@ def test_recent_loss_is_the_mean_since_the_last_sample(tmp_path, monkeypatch):
     x, losses = np.zeros((5, 1)), np.array([1.0, 3.0, 10.0, 20.0, 100.0])  # The output stays 0.
     model.fit(x, losses, 1, epochs=2, shuffle=False, callbacks=[Recorder(folder)], verbose=0)
 
-    *_, line = draw_panels(folder.history, "A run").axes[0].lines
+    *_, line = draw_panels({"": [folder.history]}, "A run").axes[0].lines
     np.testing.assert_allclose(line.get_xdata(), [0.4, 0.8, 1.4, 1.8])
     np.testing.assert_allclose(line.get_ydata(), [2, 15, 2, 15], rtol=1e-6)
 
@@ -149,11 +150,14 @@ def test_diverged_run_still_gets_its_history_and_panels(tmp_path):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("--epochs 0", "--epochs must be at least 1"),
+        ("--epochs 0", "--epochs: must be at least 1"),
         ("--output gs://b", "Only --data-dir may be remote"),
-        ("--images a --downloads b", "leave out --data-dir and --downloads"),
-        ("--seed -1", "--seed must be at least 0"),
-        ("--optimizer sgd --learning-rate nan", "--learning-rate must be positive"),
+        ("--images a --downloads b", "leave out --dataset, --data-dir and --downloads"),
+        ("--seed -1", "--seed: must be at least 0"),
+        ("--optimizer sgd --learning-rate nan", "--learning-rate: must be positive"),
+        ("--versus sgd:-1", "--versus: must be positive"),
+        ("--versus adasgd:0.1", "adasgd finds its own learning rate"),
+        ("--versus sdg", "must be NAME or NAME:RATE"),
         ("--optimizer adsgd", "invalid choice"),
         ("--learning-rate 0.1", "adasgd finds its own learning rate"),
         ("--option momentum", "must be NAME=VALUE"),
@@ -177,12 +181,38 @@ def test_every_keras_optimizer_on_offer_takes_the_learning_rate():
 
 def test_panels_leave_out_what_the_optimizer_does_not_estimate():
     record = {"epoch": 1, "loss": 2.0, "learning_rate": 0.1, "curvature": 3.0, "variance": None}
-    figure = draw_panels([record, record | {"epoch": 2, "curvature": 300.0}], "A run")
+    figure = draw_panels({"": [[record, record | {"epoch": 2, "curvature": 300.0}]]}, "A run")
     assert [(axes.get_title(), axes.get_yscale()) for axes in figure.axes] == [
         ("Loss, with any penalty", "linear"),
         ("Step size", "linear"),
         ("Curvature L", "log"),
     ]
+
+
+def test_one_figure_holds_the_seeds_of_several_optimizers(tmp_path, capsys):
+    flags = ["--optimizer", "sgd", "--epochs", "1", "--seed", "3"]
+    main([*flags, "--seeds", "2", "--versus", "SGD:0.5", "sgd"])
+    first = history_in(tmp_path / "runs/fmnist_mlp-sgd-epochs1-seed3")
+    seeds = [history_in(tmp_path / f"runs/fmnist_mlp-sgd-lr0.5-epochs1-seed{n}") for n in (3, 4)]
+    assert first[0]["loss"] == pytest.approx(seeds[0][0]["loss"]) != seeds[1][0]["loss"]
+    assert len(list(tmp_path.glob("runs/*-comparison.png"))) == 1
+    scores = [history[0]["test_accuracy"] for history in seeds]
+    summary = f"{np.mean(scores):.2%} ± {np.std(scores, ddof=1):.2%}"
+    assert capsys.readouterr().out.endswith(f"SGD(0.5): Test accuracy after epoch 1: {summary}\n")
+
+
+def test_seeds_give_the_mean_and_the_spread_of_log10_and_the_local_phase_is_marked(tmp_path):
+    def history(*values):
+        return [{"epoch": n, "variance": v, "local_phase": n > 2} for n, v in enumerate(values, 1)]
+
+    runs = {"$a^$": [history(1, -5, 7), history(100, 3, None)], "b": [history(2, 2)] * 2}
+    (axes,) = (figure := draw_panels(runs, "$b^$")).axes
+    mean, mark, other = axes.lines
+    np.testing.assert_allclose(mean.get_ydata(), [10, 3, np.nan])
+    band = axes.collections[0].get_paths()[0].vertices
+    assert set(band[band[:, 0] == 1, 1].round(6)) == {1, 100}
+    assert (list(mark.get_xdata()), list(other.get_xdata())) == ([2, 2], [1, 2])
+    figure.savefig(tmp_path / "figure.png")  # As a formula, those labels would be malformed.
 
 
 def test_a_tilde_is_expanded_and_an_address_keeps_its_slashes(tmp_path, monkeypatch):

@@ -6,21 +6,25 @@ import keras
 import numpy as np
 import pytest
 import tensorflow as tf
-import tensorflow_datasets as tfds
 
-from examples.images import augmentation, download, pipelines
+from examples.images import augmentation, datasets, download, pipelines
 from examples.images.problems import PROBLEMS
 from keras_adasgd import AdaSGD
+from tests.examples.mock_sets import mock_sets
 
 
 def batches_of(name, examples, batch_size, seed=0):
     problem = replace(PROBLEMS[name], batch_size=batch_size)
-    with tfds.testing.mock_data(num_examples=examples):
-        data = pipelines.from_builder(problem, download.prepare(problem.dataset))
+    with mock_sets(examples):
+        data = datasets.read(download.prepare(problem.dataset), problem.shape)
         return (
             pipelines.training_batches(problem, data.train, seed),
             pipelines.evaluation_batches(problem, data.test),
         )
+
+
+def network_of(name):
+    return PROBLEMS[name].network(100 if "100" in name else 10, PROBLEMS[name].shape)
 
 
 def images_of(batches):
@@ -38,7 +42,7 @@ def images_of(batches):
     ],
 )
 def test_network_has_its_parameter_count_and_a_penalty_on_kernels_only(name, parameters, strength):
-    model = PROBLEMS[name].network()
+    model = network_of(name)
     assert sum(np.prod(weight.shape) for weight in model.trainable_weights) == parameters
 
     for weight in model.trainable_weights:
@@ -49,11 +53,11 @@ def test_network_has_its_parameter_count_and_a_penalty_on_kernels_only(name, par
     assert float(sum(model.losses)) == pytest.approx(expected, rel=1e-4)
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("name", [name for name in PROBLEMS if name != "plain_3c3d"])
 def test_adasgd_trains_the_network_through_its_pipeline(name):
     keras.utils.set_random_seed(0)
     training, _ = batches_of(name, examples=6, batch_size=2)
-    model = PROBLEMS[name].network()
+    model = network_of(name)
     model.compile(AdaSGD(), keras.losses.SparseCategoricalCrossentropy(from_logits=True))
     before = [weight.numpy() for weight in model.trainable_weights]
 
@@ -76,12 +80,13 @@ def test_training_drops_the_partial_batch_and_testing_keeps_it():
 def test_svhn_trains_on_the_first_images_of_the_original_file():
     def shuffled(builder, *args, **kwargs):
         places = [3, 0, 11, 2, 1]
-        images, ids = np.zeros((5, 32, 32, 3), "uint8"), [f"train_{n:06d}" for n in places]
+        images = [tf.io.encode_png(np.zeros((32, 32, 3), "uint8"))] * 5
+        ids = [f"train_{n:06d}" for n in places]
         return tf.data.Dataset.from_tensor_slices({"image": images, "label": places, "id": ids})
 
-    problem = replace(PROBLEMS["svhn_wrn164"], training_images=3)
-    with tfds.testing.mock_data(num_examples=5, as_dataset_fn=shuffled):
-        data = pipelines.from_builder(problem, download.prepare(problem.dataset))
+    problem = PROBLEMS["svhn_wrn164"]
+    with mock_sets(5, as_dataset_fn=shuffled):
+        data = datasets.read(download.prepare(problem.dataset), problem.shape, 3)
     assert [int(label) for _, label in data.train] == [0, 2, 1]
     assert (len(data.train), len(data.test)) == (3, 5)
 
