@@ -18,6 +18,7 @@ from benchmarks import clock, report, store, suites, sweep, targets
 from benchmarks.contenders import ADAM
 from benchmarks.data import MissingRequirement
 from benchmarks.job import Contender, Job
+from benchmarks.jobs import whole
 from benchmarks.jobs.whole import sources
 from benchmarks.runner import Runner
 from benchmarks.tuning import TuningFailed
@@ -34,6 +35,9 @@ def _parser() -> argparse.ArgumentParser:
     vary.add_argument("--set", nargs="+", default=[], metavar="NAME=VALUE,...")
     vary.add_argument("--seeds", type=int, choices=range(1, 31), default=3, metavar="N")
     timing = commands.add_parser("clock", help="time the whole jobs' steps, on a quiet machine")
+    timing.add_argument(
+        "--backend", choices=["tensorflow", "jax", "torch"], help="default: the job's"
+    )
     timing.set_defaults(rerun=False, contenders=None)
     for command in (run, vary):
         command.add_argument("--rerun", action="store_true", help="drop the chosen runs first")
@@ -102,6 +106,8 @@ def _work(options: argparse.Namespace) -> list[tuple[str, Job, list[Contender]]]
         return [(suite, dataclasses.replace(job, seeds=seeds), contenders) for suite, job in jobs]
     if options.command == "clock" and {suite for suite, _ in jobs} != {"whole"}:
         raise ValueError("Only the suite `whole` is timed here. Use `python -m benchmarks.cost`.")
+    if options.command == "clock" and options.backend:
+        jobs = [(suite, dataclasses.replace(job, backend=options.backend)) for suite, job in jobs]
     known = list(dict.fromkeys(c.name for _, job in jobs for c in job.contenders))
     if options.rerun and not options.contenders:
         raise ValueError("--rerun would drop the peers' runs too. Name the --contenders to repeat.")
@@ -121,7 +127,7 @@ def _complete(
         names = {job.stand_in(contender).name for contender in contenders}
         runner.store.forget(lambda key: key.job == job.name and key.contender in names)
     for contender in contenders:
-        if options.command == "run" and job in suites.SUITES["whole"]:
+        if options.command == "run" and job in whole.JOBS and contender in whole.CONTENDERS:
             targets.shortened(runner, job, contender)
         elif options.command == "run":
             runner.figure(job, contender)

@@ -24,13 +24,19 @@ def measure(runner: Runner, job: Job) -> None:
     """Replace the job's paces in the suite's folder."""
     seconds = runner.run(job, job.contenders[0], 0).seconds or 1
     share = min(TURN_SECONDS * whole.RECIPES[job.name].epochs / seconds, 1)
-    scripts = {c.name: partial(_pace, job.name, n, share) for n, c in enumerate(job.contenders)}
-    measured = stored(runner.store.folder) | {job.name: in_turns(scripts)}
+    scripts = {c.name: partial(_pace, job.name, n, share) for n, c in enumerate(whole.CONTENDERS)}
+    measured = stored(runner.store.folder) | {key(job.name, job.backend): in_turns(scripts)}
     (runner.store.folder / "paces.json").write_text(json.dumps(measured, indent=1) + "\n", "utf-8")
 
 
+def key(name: str, backend: str) -> str:
+    """A job's name, and the backend if that is not the job's own."""
+    is_own = any((job.name, job.backend) == (name, backend) for job in whole.JOBS)
+    return name if is_own else f"{name} on {backend}"
+
+
 def stored(folder: Path) -> dict[str, dict[str, Pace]]:
-    """The paces by the names of the job and of the contender."""
+    """The paces by the job's `key` and the contender's name."""
     path = folder / "paces.json"
     jobs = json.loads(path.read_text("utf-8")) if path.exists() else {}
     return {job: {name: Pace(*pace) for name, pace in own.items()} for job, own in jobs.items()}

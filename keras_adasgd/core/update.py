@@ -4,8 +4,8 @@
     weight   −= step size × (damped(Adam's or SOAP's direction for the damped gradient) + pull)
 
 The gain rises while the gradient moves the tensor further from its start, and falls while it moves
-the tensor back. The pull restrains it on data that it has seen before. A *slot* is a weight's index
-among all weights.
+the tensor back. With headroom it disregards the noise that the final decay will remove. The pull
+restrains it on data that it has seen before. A *slot* is a weight's index among all weights.
 
 `update` is the whole step. The Keras classes call its parts, `plan` and then `descend` for each
 weight, so that they can store one weight's result before they compute the next.

@@ -67,10 +67,16 @@ def test_a_change_to_the_rule_repeats_only_our_runs_and_their_shorter_ones(run):
 def test_the_tables_give_the_times_to_both_targets_and_the_search(run, tmp_path):
     run()
     paces = dict.fromkeys(FIGURES, (0, 0.1)) | {"adaadam": (20, 0.1)}
-    (tmp_path / "whole" / "paces.json").write_text(json.dumps({"line": paces}))
-    final, to_recipe, to_adamw, search = report.sections(Runner(Store(tmp_path / "whole"))).values()
+    other = "torch" if keras.backend.backend() == "jax" else "jax"
+    measured = {"line": paces, f"line on {other}": paces | {"adaadam": (0, 0.1)}}
+    (tmp_path / "whole" / "paces.json").write_text(json.dumps(measured))
+    final, to_recipe, to_adamw, search, _ = report.sections(
+        Runner(Store(tmp_path / "whole"))
+    ).values()
     assert "| 4.1 | 4.000 (0.500) | 2.000 (0.500) | 3.000 (0.500) | 5.000 (0.500) |" in final
     assert "| line | 80 (1.00) | 28 (0.35) | 60 (0.75) | 10 (0.12) |" in to_recipe
+    assert f"| line, on {other} | 80 (1.00) | 28 (0.35) | 40 (0.50) |" in to_recipe
+    assert "| All: the median | (1.00) | (0.35) | (0.75) |" in to_recipe
     assert "| line | not in 80 | 80 (1.00) | not in 100 | 14 (0.18) |" in to_adamw
     assert "| All: the median | not reached | (1.00) | not reached | (0.18) |" in to_adamw
     assert "| line | 0.01 | 3 | 240 |" in search
