@@ -96,6 +96,7 @@ ABLATIONS: dict[str, Setting] = {
     "The pull never levels off": {"far": 1e30},
     "A far kernel does not free the others": {"too_far": 1e30},
     "The pull never fades": {"calm_share": 1e-30},
+    "Early stopping gets the full pull": {"watched_share": 1},
     "Few batches get the full pull": {"few_batches": 0, "whole_batch": 1},
     "Small models get the full pull": {"small_side": 0},
     "Large data gets the full pull": {"side_per_batch": 0},

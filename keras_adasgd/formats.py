@@ -25,7 +25,8 @@ def _cells(names: str) -> dict[str, int]:
 
 
 RUN = _cells(
-    "position length - - restart local - - first_epoch in_epoch earlier unlimited format batches"
+    """position length - - restart local - - first_epoch in_epoch earlier unlimited format batches
+    watched"""
 )
 COUNTERS = _cells(
     """rejected non_finite - - overflows indefinite used skipped_in_a_row rejected_in_a_row

@@ -60,6 +60,8 @@ class Constants:
     far: float = 2.5
     # Once any kernel has moved by this many times its size, half of every pull is left.
     too_far: float = 3.0
+    # A script that stops early on held-out data has a guard of its own, and gets this share.
+    watched_share: float = 0.33
     # With fewer batches in a pass, their gradients differ too little to show the data's noise.
     few_batches: float = 4.5
     # A single batch shows none of it, and counts as if it had this many others to differ from.

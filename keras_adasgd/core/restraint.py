@@ -59,6 +59,7 @@ def pulls(
 ) -> dict[int, Pull]:
     """Return each kernel's pull by its slot. `distances` are those of the samples."""
     stiffness = strength(backend.cast(progress.batches, layout.dtype), layout, constants)
+    stiffness = where(progress.watched, constants.watched_share * stiffness, stiffness)
     # If the data drags one kernel far against its pull, the sizes are too small for the targets.
     # Behind an embedding that is usual, and a freed kernel would undo the embedding's pull.
     if not layout.tables:

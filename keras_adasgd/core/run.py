@@ -24,6 +24,7 @@ class State(NamedTuple):
     unlimited: Tensor = False  # It began in a release in which the script's rate was no limit.
     format: Tensor = 5  # Formats 1 to 3 have 0 here.
     batches: Tensor = 0  # The updates of a pass over the data while it is restrained, or else 0.
+    watched: Tensor = False  # The script will stop the run if it gets worse on held-out data.
 
 
 @dataclass(frozen=True)

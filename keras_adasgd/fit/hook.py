@@ -32,7 +32,7 @@ def _fit(stock: Callable[..., Any], model: keras.Model, *args: Any, **kwargs: An
     theirs = _listed(given["callbacks"])
     lengths = [RunLength(optimizer, name, last, steps) for optimizer, name in optimizers.items()]
     averages, safekeeping = Averages(list(optimizers), theirs, last - first, steps), Safekeeping()
-    repeats = Repeats(list(optimizers), last - first, steps)
+    repeats = Repeats(list(optimizers), theirs, last - first, steps)
     # Ours come first, so that the user's find the logs complete.
     arranged = [*lengths, averages, repeats, *[safekeeping] * (backend.NAME == "jax"), *theirs]
 

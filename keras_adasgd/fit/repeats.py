@@ -12,14 +12,19 @@ class Repeats(keras.callbacks.Callback):
     """Keeps the restraint off during a run's first pass. It must follow `RunLength`.
 
     Args:
+        theirs: The user's callbacks.
         epochs: The number of epochs that this call of `fit` will run.
         steps: `steps_per_epoch`, as given to `fit`. With it, an epoch need not be a pass.
     """
 
-    def __init__(self, optimizers: Sequence[Any], epochs: int, steps: int | None) -> None:
+    def __init__(
+        self, optimizers: Sequence[Any], theirs: Sequence[Any], epochs: int, steps: int | None
+    ) -> None:
         super().__init__()
         self._optimizers = [each for each in optimizers if isinstance(each, AdaAdam)]
         self._epochs, self._has_passes = epochs, steps is None
+        stops = (each for each in theirs if isinstance(each, keras.callbacks.EarlyStopping))
+        self._is_watched = any(stop.monitor.startswith("val_") for stop in stops)
 
     def set_params(self, params: dict[str, Any]) -> None:
         """Keras calls it before it compiles the step."""
@@ -33,7 +38,7 @@ class Repeats(keras.callbacks.Callback):
     def on_epoch_begin(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
         for optimizer in self._optimizers:
             state = optimizer._run.read_on_host()
-            if not (self._has_passes and state.batches and optimizer._builds_anchors):
-                optimizer._run.write_on_host(state._replace(batches=0))
-                if optimizer._anchors:
-                    optimizer._anchors.release()
+            batches = state.batches if self._has_passes and optimizer._builds_anchors else 0
+            optimizer._run.write_on_host(state._replace(batches=batches, watched=self._is_watched))
+            if not batches and optimizer._anchors:
+                optimizer._anchors.release()

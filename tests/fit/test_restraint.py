@@ -6,6 +6,7 @@ import pytest
 from keras import callbacks, layers
 
 from keras_adasgd import AdaAdam, AdaSOAP
+from keras_adasgd.core.constants import Constants
 from tests.contract.tools import (
     assert_close,
     assert_identical,
@@ -54,6 +55,21 @@ def test_the_pull_begins_with_the_second_pass_and_leads_towards_the_start(kind):
     assert_identical(kept, held[0][::2])
     assert_close(held[1], free[1], 1e-6)
     assert np.linalg.norm(held[-1][0] - kept[0]) < 0.98 * np.linalg.norm(free[-1][0] - kept[0])
+
+
+@pytest.mark.host_logic
+def test_a_script_that_stops_on_held_out_data_gets_a_third_of_the_pull():
+    def trained(monitor, share):
+        model = compiled(network(layers.Dense(64, "tanh", kernel_initializer=seeded)), AdaAdam())
+        model.optimizer._constants = Constants(pull=share * Constants.pull)
+        stop = callbacks.EarlyStopping(monitor, patience=99)
+        fit(model, epochs=15, validation_data=(X, Y), callbacks=[stop])
+        return model.get_weights()
+
+    seeded = keras.initializers.GlorotUniform(0)
+    watched = trained("val_loss", 1)
+    assert_close(watched, trained("loss", 0.33), 1e-4)
+    assert abs(watched[0] - trained("loss", 1)[0]).max() > 1e-3
 
 
 def test_a_later_fit_can_begin_it_and_each_run_has_anchors_of_its_own():
