@@ -42,7 +42,8 @@ class Constants:
     # Without a final decay, an oscillation must die out by itself. A run of unknown length uses
     # this as β₁, and as a factor on the step size.
     caution: float = 0.5
-    # Outside `fit`, its steps also fall as 1/√(1 + k / settling), down to this share.
+    # Outside `fit`, its steps also fall as 1/√(1 + k / settling), down to this share. In or out of
+    # `fit`, the limit on a gain grows by at most k / settling.
     settling: float = 200.0
     settled_share: float = 0.3
 

@@ -443,8 +443,8 @@ def gain_limits(moved: Tensor, clock: Clock, constants: Constants) -> tuple[Tens
     share = clock.count / counted_length(clock, constants)
     power = backend.minimum(share / constants.warm_up_share, 1)
     power = where(clock.length > 0, power, power * backend.maximum(1 - share, 0))
-    most_growth = clock.count * where(clock.length > 0, backend.sqrt(clock.count), 1)
-    growth = backend.minimum(backend.maximum(moved, 1), most_growth)
+    pace = where(clock.length > 0, backend.sqrt(clock.count), 1 / constants.settling)
+    growth = backend.maximum(backend.minimum(moved, pace * clock.count), 1)
     return 1 / constants.most_gain, growth * constants.most_gain**power
 
 

@@ -41,3 +41,8 @@ def test_steps_die_out_with_the_gradient_and_are_short_when_it_returns(kind):
     steps = abs(np.diff(path_under(optimizer, gradients), axis=0)).mean((1, 2))
     assert steps[-20:-1].mean() < 1e-3 * steps[280:299].mean()
     assert steps[-1] < 0.3 * steps[280:299].mean()
+
+
+def test_a_weight_does_not_run_away_in_the_hundred_steps_that_a_policy_needs_to_answer():
+    """From below −15, the logarithm of a temperature takes thousands of steps to come back."""
+    assert under_one_sign(AdaAdam(), 100)[-1] < 10

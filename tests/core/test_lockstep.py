@@ -126,7 +126,9 @@ class Transcription:
 
             cosine = c.own_share * cosines[n] + (1 - c.own_share) * shared - 1e-8 / (1e-8 + fallen)
             limit = c.most_gain ** min(k / warm_up, 1)
-            unit = np.clip(distances[n] / self.size[n], 1, k**1.5 if self.length else k)
+            unit = np.clip(
+                distances[n] / self.size[n], 1, k**1.5 if self.length else max(k / 200, 1)
+            )
             limit **= 1 if self.length else max(1 - k / c.usual_run, 0)
             if n.startswith("kernel"):
                 held = max(1 - k / (c.held_share * (self.length or c.usual_run)), 0)
