@@ -238,7 +238,8 @@ def learn(
     highest = backend.maximum(where(forgets, 0, old.highest_squared_norm), mean)
     undone = newest_share = None
     if (room := headroom(untrained, progress, clock, config)) is not None:
-        undone = constants.undone_noise * room * step_sizes
+        # A gain below 1 says that the steps are too long already, as in a sine network.
+        undone = where(tensors.log_gains > 0, constants.undone_noise * room * step_sizes, 0)
         newest_share = once(constants.newest_share * room) if config.beta_1 is None else None
     tensors = observed(tensors, seen, highest, undone, clock, config)
     scalars = Scalars(mean, highest, peak_norm, typical, age, steps, outliers, unwarmed)

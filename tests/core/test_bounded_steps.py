@@ -45,4 +45,4 @@ def test_steps_die_out_with_the_gradient_and_are_short_when_it_returns(kind):
 
 def test_a_weight_does_not_run_away_in_the_hundred_steps_that_a_policy_needs_to_answer():
     """From below −15, the logarithm of a temperature takes thousands of steps to come back."""
-    assert under_one_sign(AdaAdam(), 100)[-1] < 10
+    assert path_under(AdaAdam(), -np.ones((100, 8, 8)))[-1].mean() < 10

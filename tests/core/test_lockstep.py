@@ -103,6 +103,7 @@ class Transcription:
             distances[n] = rms(back)
             norms = distances[n] * old**0.5
             noise = rate * self.size[n] * self.gain[n] * np.mean(abs(blocks(g))) / 2
+            noise *= self.gain[n] > 1
             cosines[n] = (np.mean(blocks(g) * back) + headroom * noise) / norms if norms else 0
         scale = np.mean([self.recent[n] ** 0.5 * self.size[n] for n in self.kernels])
         shared = np.mean([cosines[n] for n in self.kernels])
