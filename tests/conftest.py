@@ -94,8 +94,6 @@ def pytest_configure():
         import jax
 
         jax.config.update("jax_num_cpu_devices", 4)
-        # Handing a step to another thread costs more than most of these steps do.
-        jax.config.update("jax_cpu_enable_async_dispatch", False)
         # The tests compile hundreds of tiny steps, and run each a few times.
         jax.config.update("jax_disable_most_optimizations", True)
         os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # A test's subprocess must round alike.

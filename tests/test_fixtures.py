@@ -165,6 +165,7 @@ def test_a_checkpoint_holds_what_the_model_file_does(folder, case, built):
     checkpoint.read(str(folder / f"{case}.ckpt")).assert_nontrivial_match().expect_partial()
     model.optimizer.build(model.trainable_variables)
     for each in (model, expected):  # TensorFlow restores it unseen, so a step converts it.
+        each.run_eagerly = built  # Each file meets an eager step and a traced one.
         each.train_on_batch(X[:16], Y[:16])
     assert_identical(*(values(m.variables + m.optimizer.variables) for m in (model, expected)))
 

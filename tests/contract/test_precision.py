@@ -18,6 +18,7 @@ from tests.contract.tools import (
 from tests.support import compiled_step, to_numpy
 
 X, Y = regression(256)
+IN_FLOAT32 = {}  # Each optimizer's loss, which both policies are compared with.
 
 
 @pytest.fixture
@@ -41,7 +42,9 @@ def test_mixed_precision_trains_as_well_as_float32(optimizer_class, policy):
 
     mixed = sum(map(last_loss, range(3)))
     keras.config.set_dtype_policy("float32")
-    assert mixed < 1.3 * sum(map(last_loss, range(3)))
+    if optimizer_class not in IN_FLOAT32:
+        IN_FLOAT32[optimizer_class] = sum(map(last_loss, range(3)))
+    assert mixed < 1.3 * IN_FLOAT32[optimizer_class]
 
 
 @pytest.mark.parametrize("policy", ["mixed_float16"], indirect=True)
