@@ -40,9 +40,9 @@ def _with_most_gain(value: float, own: Callable[..., Any], is_on: Tensor, *argum
 
 
 def _rising_limit(own: Callable[..., Any], is_on: Tensor, *arguments: Any) -> Any:
-    moved, clock, constants = arguments
+    *others, constants = arguments
     share = where(is_on, constants.warm_up_share, 1e-6)
-    return own(moved, clock, dataclasses.replace(constants, warm_up_share=share))
+    return own(*others, dataclasses.replace(constants, warm_up_share=share))
 
 
 def _distance(own: Callable[..., Any], is_on: Tensor, moved: Tensor, *arguments: Any) -> Any:

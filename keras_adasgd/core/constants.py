@@ -43,7 +43,7 @@ class Constants:
     # this as β₁, and as a factor on the step size.
     caution: float = 0.5
     # Outside `fit`, its steps also fall as 1/√(1 + k / settling), down to this share. In or out of
-    # `fit`, the limit on a gain grows by at most k / settling.
+    # `fit`, a gain's limit grows beyond a size of 1 by at most k / settling.
     settling: float = 200.0
     settled_share: float = 0.3
 

@@ -426,7 +426,7 @@ def observed(
     floor, recent = constants.vanished**2 * highest, backend.total(layout.entries * mean_squares)
     cosines = cosines - where(floor > 0, floor / (floor + recent), 0)
     gains = backend.exp(tensors.log_gains + constants.gain_rate / backend.sqrt(clock.age) * cosines)
-    least, most = gain_limits(distances / tensors.sizes, clock, constants)
+    least, most = gain_limits(distances, tensors.sizes, clock, constants)
     most = most * held_back(tensors, clock, config)
     gains = backend.maximum(backend.minimum(gains, most), least)
     return tensors._replace(
@@ -434,18 +434,24 @@ def observed(
     )
 
 
-def gain_limits(moved: Tensor, clock: Clock, constants: Constants) -> tuple[Tensor, Tensor]:
+def gain_limits(
+    distances: Tensor, sizes: Tensor, clock: Clock, constants: Constants
+) -> tuple[Tensor, Tensor]:
     """The upper limit starts at 1, because all early gradients ask for longer steps.
 
     In a run without an end it also returns to 1, since no decay will take those steps back. If a
-    tensor has `moved` by more than once its size, the limit grows by the same factor, but at most
-    by a power of the step count. Otherwise a gradient of one sign gives exponential growth.
+    tensor has moved by more than once its size, the limit grows by the same factor, but at most by
+    a power of the step count. Otherwise a gradient of one sign gives exponential growth. Without an
+    end, growth beyond a size of 1 is slow, or a learned temperature would run away.
     """
     share = clock.count / counted_length(clock, constants)
     power = backend.minimum(share / constants.warm_up_share, 1)
     power = where(clock.length > 0, power, power * backend.maximum(1 - share, 0))
-    pace = where(clock.length > 0, backend.sqrt(clock.count), 1 / constants.settling)
-    growth = backend.maximum(backend.minimum(moved, pace * clock.count), 1)
+    without_end = backend.minimum(
+        backend.maximum(1 / sizes, clock.count / constants.settling), clock.count
+    )
+    most_growth = where(clock.length > 0, clock.count * backend.sqrt(clock.count), without_end)
+    growth = backend.maximum(backend.minimum(distances / sizes, most_growth), 1)
     return 1 / constants.most_gain, growth * constants.most_gain**power
 
 

@@ -58,7 +58,7 @@ class AdaAdam(AdaptiveOptimizer):
             `fit` without `steps_per_epoch`. It costs one copy of them. Pass False to reach the
             minimum of the training loss. Defaults to True.
         damping: Whether to shrink the leading direction of each kernel's update, which allows
-            longer steps. False gives plain Adam's direction. Defaults to True.
+            longer steps. Defaults to True.
         average_weights: Whether to keep a running average of the weights, at the cost of one copy
             of them. In `fit`, validation, callbacks and the final model see the average. Elsewhere,
             use `averaged_weights`. Defaults to None, which keeps one only if `fit` may end without

@@ -13,7 +13,7 @@ pytestmark = [
 ]
 
 
-def path_under(optimizer, gradients):
+def path_under(optimizer, gradients, scale=1):
     """Return an 8 × 8 kernel after each step."""
     import jax
 
@@ -21,7 +21,7 @@ def path_under(optimizer, gradients):
         weights, state = optimizer.stateless_apply(carry[1], [gradient], carry[0])
         return (weights, state), weights[0]
 
-    optimizer.build([kernel := keras.Variable(np.random.rand(8, 8), dtype="float32")])
+    optimizer.build([kernel := keras.Variable(scale * np.random.rand(8, 8), dtype="float32")])
     start = [kernel.value], [variable.value for variable in optimizer.variables]
     return np.asarray(jax.lax.scan(step, start, gradients.astype("float32"))[1])
 
@@ -44,5 +44,10 @@ def test_steps_die_out_with_the_gradient_and_are_short_when_it_returns(kind):
 
 
 def test_a_weight_does_not_run_away_in_the_hundred_steps_that_a_policy_needs_to_answer():
-    """From below −15, the logarithm of a temperature takes thousands of steps to come back."""
-    assert path_under(AdaAdam(), -np.ones((100, 8, 8)))[-1].mean() < 10
+    """With a limit that grows by the step count, a temperature goes too far to return."""
+    assert path_under(AdaAdam(), -np.ones((100, 8, 8)), scale=3)[-1].mean() < 30
+
+
+def test_a_tiny_start_still_grows_quickly_in_a_run_without_an_end():
+    """Adam's steps of 0.001 would take it to 0.3."""
+    assert path_under(AdaAdam(), -np.ones((300, 8, 8)), scale=0.005)[-1].mean() > 1

@@ -127,9 +127,8 @@ class Transcription:
 
             cosine = c.own_share * cosines[n] + (1 - c.own_share) * shared - 1e-8 / (1e-8 + fallen)
             limit = c.most_gain ** min(k / warm_up, 1)
-            unit = np.clip(
-                distances[n] / self.size[n], 1, k**1.5 if self.length else max(k / 200, 1)
-            )
+            most = k**1.5 if self.length else np.clip(max(1 / self.size[n], k / 200), 1, k)
+            unit = np.clip(distances[n] / self.size[n], 1, most)
             limit **= 1 if self.length else max(1 - k / c.usual_run, 0)
             if n.startswith("kernel"):
                 held = max(1 - k / (c.held_share * (self.length or c.usual_run)), 0)
