@@ -80,7 +80,7 @@ STEP_TIME = {
     "small_mlp": Workload(partial(mlp, 128, 1), 128),
     "small_cnn": Workload(small_cnn, 64),
     "mlp": Workload(partial(mlp, 1024, 2), 256),
-    "2c2d": Workload(networks.two_conv_two_dense, 128),
+    "2c2d": Workload(partial(networks.two_conv_two_dense, 10, (28, 28, 1)), 128),
     "resnet": Workload(partial(resnet, 16, 32, 64), 32),
     "transformer": Workload(partial(text_classifier, 1000), 16, vocabulary=1000),
     "embedding": Workload(partial(bag_of_ids, 10**6), 256, vocabulary=10**6),

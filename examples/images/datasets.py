@@ -8,6 +8,7 @@ import tensorflow_datasets as tfds
 
 from examples.images import pictures, pipelines
 from examples.images.errors import UsageError
+from examples.images.networks import Shape
 from examples.images.pipelines import Data
 
 TEST_SPLITS = "test", "validation", "val", "valid", "dev"
@@ -43,7 +44,7 @@ def own_shape(builder: tfds.core.DatasetBuilder) -> tuple[int | None, int | None
 
 
 def read(
-    builder: tfds.core.DatasetBuilder, shape: pictures.Shape, training_images: int | None = None
+    builder: tfds.core.DatasetBuilder, shape: Shape, training_images: int | None = None
 ) -> Data:
     """The labelled pictures in this shape. They are kept in memory if they fit, or else streamed.
 
@@ -87,7 +88,7 @@ def _is_held_out(example: Example) -> tf.Tensor:
 class _Source:
     """Chooses and counts the examples while their pictures are still encoded."""
 
-    def __init__(self, builder: tfds.core.DatasetBuilder, shape: pictures.Shape) -> None:
+    def __init__(self, builder: tfds.core.DatasetBuilder, shape: Shape) -> None:
         self._builder, self._shape = builder, shape
         self._image, self._label = keys(builder)
         self._feature = builder.info.features[self._image]

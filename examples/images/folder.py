@@ -15,6 +15,7 @@ import tensorflow as tf
 
 from examples.images import pictures
 from examples.images.errors import UsageError
+from examples.images.networks import Shape
 from examples.images.pipelines import Data
 
 TRAINING_NAMES = "train", "training"
@@ -29,7 +30,7 @@ LAYOUTS = (
 HELD_OUT = 0.1
 
 
-def read(folder: Path, shape: pictures.Shape) -> Data:
+def read(folder: Path, shape: Shape) -> Data:
     """All pictures, cropped to the shape's proportions and brought to its size and channels."""
     if not folder.is_dir():
         raise UsageError(f"--images {folder} is not a folder.")

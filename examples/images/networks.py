@@ -8,7 +8,7 @@ from functools import partial
 import keras
 from keras import layers
 
-from examples.images.pictures import Shape
+Shape = tuple[int, int, int]  # A picture's height, width and channels.
 
 
 def mlp(classes: int, shape: Shape) -> keras.Model:

@@ -9,7 +9,7 @@ import keras
 import numpy as np
 
 from examples.images.errors import UsageError
-from examples.images.pictures import Shape
+from examples.images.networks import Shape
 
 Network = Callable[[int, Shape], keras.Model]
 USAGE = "--model takes FILE.py:FUNCTION, where FUNCTION(classes, shape) returns a Keras model."

@@ -71,8 +71,9 @@ def _draw(axes: Axes, panel: Panel, runs: Sequence[Sequence[History]]) -> None:
                 continue
             values = np.array([[m[key] for m in own if key in m] for own in moments], float)
             middle, low, high = _band(values) if len(seeds) > 1 else (values[0],) * 3
-            style = {"marker": "." * (len(epochs) <= 30)} | LOSSES.get(key, {})
-            axes.plot(epochs, middle, color=colour, **style | ({"label": ""} if number else {}))
+            style: dict[str, Any] = {"color": colour, "marker": "." * (len(epochs) <= 30)}
+            style |= LOSSES.get(key, {}) | ({"label": ""} if number else {})
+            axes.plot(epochs, middle, **style)
             if len(seeds) > 1 and key != "recent_loss":
                 axes.fill_between(epochs, low, high, color=colour, alpha=0.2, linewidth=0)
         if any(moment.get("local_phase") for moment in moments[0]):

@@ -11,13 +11,12 @@ from PIL import Image, ImageOps
 from PIL.PngImagePlugin import PngImageFile
 
 from examples.images.errors import UsageError
+from examples.images.networks import Shape
 
 # The highest values of fractions, and of 8, 10, 12, 14 and 16 bits.
 USUAL_WHITES = 1, 255, 1023, 4095, 16383, 65535
 # A picture whose brightest 8-bit value is below this has hardly any detail left.
 NEARLY_BLACK = 16
-
-Shape = tuple[int, int, int]
 
 
 class Scale(NamedTuple):

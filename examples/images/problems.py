@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from examples.images import networks
 from examples.images.augmentation import augment
-from examples.images.pictures import Shape
+from examples.images.networks import Shape
 
 
 def _to_unit_range(images: tf.Tensor) -> tf.Tensor:
