@@ -16,10 +16,10 @@ from benchmarks.job import Contender, Job
 from benchmarks.markdown import table
 from benchmarks.runner import SUSPICIOUS, Runner
 from keras_adasgd import AdaAdam, backend
-from keras_adasgd.backend import Shrink, Tensor, where
-from keras_adasgd.core import damping, update
+from keras_adasgd.backend import Tensor, where
+from keras_adasgd.core import damping, gains, schedule, sizes, step_size
+from keras_adasgd.core.config import Config
 from keras_adasgd.core.constants import Constants
-from keras_adasgd.core.sizes import Layout
 
 Setting = dict[str, float]
 
@@ -29,8 +29,8 @@ def _depth(own: Callable[..., Tensor], is_on: Tensor, *arguments: Any) -> Tensor
 
 
 def _own_sizes(own: Callable[..., Any], is_on: Tensor, *arguments: Any) -> Any:
-    base, tensors, typical, *others = arguments
-    return own(base, tensors._replace(sizes=where(is_on, tensors.sizes, typical)), typical, *others)
+    tensors, typical, *others = arguments
+    return own(tensors._replace(sizes=where(is_on, tensors.sizes, typical)), typical, *others)
 
 
 def _with_most_gain(value: float, own: Callable[..., Any], is_on: Tensor, *arguments: Any) -> Any:
@@ -50,9 +50,8 @@ def _distance(own: Callable[..., Any], is_on: Tensor, moved: Tensor, *arguments:
 
 
 def _damped_update(own: Callable[..., Any], is_on: Tensor, *arguments: Any) -> Any:
-    gradients, shrinks, state = own(*arguments)
-    shrinks = {slot: Shrink(y, where(is_on, removed, 0)) for slot, (y, removed) in shrinks.items()}
-    return gradients, shrinks, state
+    direction, damper = arguments
+    return own(direction, damper._replace(removed=where(is_on, damper.removed, 0)))
 
 
 def _decay(own: Callable[..., Tensor], is_on: Tensor, *arguments: Any) -> Tensor:
@@ -61,15 +60,15 @@ def _decay(own: Callable[..., Tensor], is_on: Tensor, *arguments: Any) -> Tensor
 
 # No constant turns these mechanisms off, so a function of the rule is wrapped in a switch.
 SWITCHES: dict[str, tuple[Any, str, Callable[..., Any]]] = {
-    "depth": (update, "depth", _depth),
-    "own_sizes": (update, "step_sizes_of", _own_sizes),
-    "raised_start": (Layout, "sizes", functools.partial(_with_most_gain, 0)),
-    "effect": (Layout, "sizes", functools.partial(_with_most_gain, 1e30)),
-    "limits": (update, "gain_limits", functools.partial(_with_most_gain, 1e6)),
-    "rising_limit": (update, "gain_limits", _rising_limit),
-    "distance": (update, "gain_limits", _distance),
-    "damped_update": (damping, "damped", _damped_update),
-    "decay": (update, "decay", _decay),
+    "depth": (step_size, "depth", _depth),
+    "own_sizes": (step_size, "step_sizes", _own_sizes),
+    "raised_start": (sizes, "measured", functools.partial(_with_most_gain, 0)),
+    "effect": (sizes, "measured", functools.partial(_with_most_gain, 1e30)),
+    "limits": (gains, "limits", functools.partial(_with_most_gain, 1e6)),
+    "rising_limit": (gains, "limits", _rising_limit),
+    "distance": (gains, "limits", _distance),
+    "damped_update": (damping, "shrunk", _damped_update),
+    "decay": (schedule, "decay", _decay),
 }
 DEFAULTS: Setting = dataclasses.asdict(Constants()) | dict.fromkeys(SWITCHES, 1.0)
 # Each turns one mechanism off.
@@ -91,6 +90,7 @@ ABLATIONS: dict[str, Setting] = {
     "The step is m alone": {"newest_share": 0},
     "No damping": {"damping_floor": 1},
     "No floor under the damping": {"damping_floor": 0.01},
+    "Oversized kernels are damped too": {"slope_power": 1e30},
     "The update is not damped": {"damped_update": 0},
     "No pull": {"pull": 0},
     "The pull never levels off": {"far": 1e30},
@@ -119,10 +119,12 @@ class Varied(AdaAdam):
         super().build(variables)
         self._varied = self.add_variable(self._values.shape, lambda shape, dtype: self._values)
 
-    def _read(self) -> list[Tensor]:
-        return backend.unstack(backend.small(backend.read(self._varied)))
+    def _read(self) -> Sequence[Tensor]:
+        return backend.unstack(backend.maybe_numpy(backend.read(self._varied)))
 
-    def _config(self) -> update.Config:
+    def _config(self) -> Config:
+        if not hasattr(self, "_varied"):  # It is being built.
+            return super()._config()
         constants = Constants(*self._read()[: -len(SWITCHES)])
         return dataclasses.replace(super()._config(), constants=constants)
 
@@ -131,9 +133,7 @@ class Varied(AdaAdam):
         with contextlib.ExitStack() as stack:
             for (owner, name, wrapper), value in switches:
                 switched = functools.partial(wrapper, getattr(owner, name), value != 0)
-                # Unlike a partial, a function binds as a method.
-                patch = mock.patch.object(owner, name, lambda *given, f=switched: f(*given))
-                stack.enter_context(patch)
+                stack.enter_context(mock.patch.object(owner, name, switched))
             super()._backend_update_step(*arguments)
 
 

@@ -6,10 +6,19 @@ that is added later takes a spare cell, and so reads as 0 from every older file.
 and never reuse a cell.
 """
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+import math
+import zlib
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, NamedTuple, Protocol
 
 import keras
 import numpy as np
+
+from keras_adasgd import backend
+from keras_adasgd.backend import vectors
+from keras_adasgd.core import rate, rule, schedule, sizes, step_size
+from keras_adasgd.core.config import Config
+from keras_adasgd.core.gains import Tensors
 
 CURRENT = 5
 CELLS = 32
@@ -25,7 +34,7 @@ def _cells(names: str) -> dict[str, int]:
 
 
 RUN = _cells(
-    """position length - - restart local - - first_epoch in_epoch earlier unlimited format batches
+    """position length - - restart local - - first_epoch in_epoch earlier - format batches
     watched"""
 )
 COUNTERS = _cells(
@@ -36,87 +45,174 @@ COUNTERS = _cells(
 # Only AdaSGD uses this record. The others keep its two variables for their positions.
 OUTLIERS = _cells("gradient_peak jump_peak - last_loss - - - - pending_gradient pending_jump")
 OUTLIERS |= _cells("batches in_a_row")
-RATE = _cells("factor shown ceiling - - - - share highest changed")
+RATE = _cells("- step_size - - - - - share highest changed longest")
 SCALARS = {"squared_gradient_norm": 2, "typical_size": 17, "peak_norm": 18, "outliers": 24}
-SCALARS |= {"highest_squared_norm": 31}
-SCALARS |= _cells("age steps - - - - unwarmed")
+SCALARS |= {"untrained": 30, "highest_squared_norm": 31} | _cells("age steps")
 
 # Cells of formats 1 to 3: the counts of skipped batches, and whether the model was taken for a GAN.
 _SKIPPED, _IS_GAME = range(1, 6), 7
+# Cells of formats 1 to 4. A rate that was set became a factor on the step size and a ceiling on
+# it. A run from formats 1 to 3 had no limit from the script's rate, and with a schedule no warm-up.
+_FACTOR, _CEILING, _UNLIMITED, _UNWARMED = 0, 2, 11, 6
 # Formats 1 and 2 end with this many samples.
 _SAMPLES = 0, 3
 
 
-def without_trials(
-    saved: list[np.ndarray], fresh: list[np.ndarray], first: int, weights: int, of_keras: int
-) -> list[np.ndarray]:
-    """Drop the slots for trials and the samples of formats 1 and 2, if either fits `saved`.
+class Parts(NamedTuple):
+    """Positions among the variables of AdaAdam or AdaSOAP. Keras's slots follow the first part.
 
-    Args:
-        fresh: Zeros for the variables that those formats lack, which then start anew.
-        first: The number of variables before the slots for trials.
-        of_keras: The number of Keras's averages and accumulators, which follow those slots.
+    Attributes:
+        fresh: The first values of the second part.
     """
-    after_trials = first + weights
-    if len(saved) - after_trials - of_keras not in _SAMPLES:
+
+    weights: int
+    end_of_first: int
+    start_of_second: int
+    highest_rates: int
+    fresh: list[np.ndarray]
+
+    @property
+    def end(self) -> int:
+        return self.start_of_second + len(self.fresh)
+
+
+def rearranged(saved: list[np.ndarray], parts: Parts, of_average: int) -> list[np.ndarray]:
+    """Add the variables that formats 1 to 3 lack, and drop those that only they have."""
+    weights, first, start, end, fresh = parts
+    # Format 3 ends before the highest rates, unless an average follows.
+    shapes = [value.shape for value in fresh[: end - start]]
+    if len(saved) - end in (0, of_average) and [v.shape for v in saved[start:end]] == shapes:
+        return saved[:end] + fresh[end - start :] + saved[end:]
+    # Formats 1 and 2 have a slot for trials after the first part, and no second part.
+    if len(saved) - weights - start not in _SAMPLES:
         return saved
-    return saved[:first] + saved[after_trials : after_trials + of_keras] + fresh
+    return saved[:first] + saved[first + weights : start + weights] + fresh
 
 
-def upgraded(
-    leading: Sequence[np.ndarray],
-    script_rate: float,
-    schedule: Callable[[int], float] | None,
+def upgraded_config(config: dict[str, Any]) -> dict[str, Any]:
+    """In formats 1 to 3, AdaAdam has `shrink_factor`, and its `learning_rate` was a guess."""
+    config = dict(config)
+    if config.pop("shrink_factor", None) and not isinstance(config["learning_rate"], dict):
+        config["learning_rate"] = None
+    return config
+
+
+def matches_checksums(weights: list[np.ndarray], checksums: np.ndarray) -> np.ndarray:
+    """An average of format 3 has no marks, but checksums of the weights while it is swapped in."""
+    return np.array([zlib.crc32(weight.tobytes()) >> 1 for weight in weights]) == checksums
+
+
+class Stored(Protocol):
+    tensors: Tensors
+
+    def read_rule(self) -> rule.State: ...
+
+
+def upgrade(
+    optimizer: keras.Optimizer,
+    first_rate: float,
+    script_schedule: Callable[[int], float] | None,
     counters: Collection[str],
-    *,
-    is_adasgd: bool,
-) -> list[np.ndarray]:
-    """Give the leading variables of an earlier format their meaning in the current one.
-
-    In formats 1 to 3, `learning_rate` held the next step size, and becomes the script's rate again.
-    The run goes on at the step size that it had.
+    own_rule: tuple[Stored, Config] | None,
+) -> None:
+    """Convert the state in the variables, so that a run goes on at the step size that it had.
 
     Args:
         counters: The counters that this optimizer keeps.
+        own_rule: The state and the settings of AdaAdam or AdaSOAP, or None for AdaSGD.
     """
-    values = [np.array(value) for value in leading]
-    _, written, run, counts, _, _, rate, _, rule_counts = values
-    earlier, run[RUN["format"]] = run[RUN["format"]], CURRENT
-    if earlier == 4:
-        return values
-    run[RUN["unlimited"]] = run[RUN["position"]] > 0
-    run[RUN["earlier"]] = 1000 * run[RUN["unlimited"]]  # No short run warmed up slowly.
+    variables = optimizer.variables[:LEADING]
+    values = [np.array(variable.numpy()) for variable in variables]
+    _, _, run, _, _, _, script, reals, counts = values
+    if run[RUN["format"]] < 4:
+        _to_format_4(values, first_rate, script_schedule, counters, is_adasgd=not own_rule)
+    factor, ceiling = float(script[_FACTOR]) or 1.0, float(script[_CEILING])
+    # A lowered rate becomes a share of a higher one. The rule's own step takes in a raised one.
+    script[RATE["share"]] *= min(factor, 1)
+    script[RATE["highest"]] /= min(factor, 1)
+    own_factor = 1 if run[RUN["restart"]] else max(factor, 1)
+    script[RATE["longest"]] = rate.CEILING * run[_UNLIMITED]
+    if own_rule:
+        _fill_run(run, reals, counts, *own_rule)
+    run[RUN["format"]], run[_UNLIMITED], script[[_FACTOR, _CEILING]] = CURRENT, 0, 0
+    for variable, value in zip(variables, values, strict=True):
+        variable.assign(value)
+
+    if ceiling > 0 and not run[RUN["restart"]]:
+        step = _next_step(optimizer, *own_rule) if own_rule else script[RATE["share"]] * reals[0]
+        own_factor = min(own_factor, ceiling / step) if step > 0 else own_factor
+    reals[SCALARS["typical_size"] if own_rule else 0] *= own_factor
+    variables[LEADING - 2].assign(reals)
+    if own_rule:
+        (each := own_rule[0].tensors.sizes).assign(own_factor * each.numpy())
+
+
+def _fill_run(
+    run: np.ndarray, reals: np.ndarray, counts: np.ndarray, stored: Stored, config: Config
+) -> None:
+    """Before format 4, every model counted as trained."""
+    share = sizes.untrained_share(stored.read_rule().tensors.start, config.layout)
+    reals[SCALARS["untrained"]] = 0 if run[_UNLIMITED] else float(share)
+    if counts[_UNWARMED]:
+        constants, length = config.constants, config.plan.total_steps or run[RUN["length"]]
+        warm_up = constants.warm_up_share * min(length or constants.usual_run, constants.long_run)
+        counts[SCALARS["steps"]] = max(counts[SCALARS["steps"]], math.ceil(warm_up))
+    counts[_UNWARMED] = 0
+
+
+def _next_step(optimizer: keras.Optimizer, stored: Stored, config: Config) -> float:
+    run, script, scalars, tensors, _ = stored.read_rule()
+    if not scalars.typical_size:  # Formats 1 and 2 have no sizes.
+        return 0
+    now = backend.maybe_numpy(vectors.scalar(optimizer.learning_rate, config.layout.dtype))
+    script = rate.observed(script, now, config.default_rate, run.position)
+    clock = schedule.clock(run, scalars.steps + 1, scalars.age + 1, config)
+    known = tensors, scalars.typical_size, scalars.untrained
+    return float(step_size.step_sizes(*known, script, clock, config)[0])
+
+
+def _to_format_4(
+    values: list[np.ndarray],
+    first_rate: float,
+    script_schedule: Callable[[int], float] | None,
+    counters: Collection[str],
+    *,
+    is_adasgd: bool,
+) -> None:
+    """In formats 1 to 3, `learning_rate` held the next step size, and not the script's rate."""
+    _, written, run, counts, _, _, script, _, rule_counts = values
+    run[_UNLIMITED] = run[RUN["position"]] > 0
+    run[RUN["earlier"]] = 1000 * run[_UNLIMITED]  # No short run warmed up slowly.
     kept = [COUNTERS[name] for name in counters]
     counts[COUNTERS["used"]] += sum(counts[cell] for cell in _SKIPPED if cell not in kept)
-    if rate[RATE["highest"]]:  # It has taken steps since TensorFlow restored it unseen.
-        return values
+    if script[RATE["highest"]]:  # It has taken steps since TensorFlow restored it unseen.
+        return
 
-    factor, shown, ceiling = (RATE[name] for name in ("factor", "shown", "ceiling"))
-    if rate[shown] > 0 and written != rate[shown].astype(written.dtype):  # No step had used it yet.
-        rate[factor] *= written / rate[shown]
-        rate[shown], rate[ceiling] = written, 0 if run[RUN["local"]] else written
-    rate[RATE["share"]] = 1
-    if schedule:
-        rate[RATE["highest"]] = _first_peak(schedule)
+    step = script[RATE["step_size"]]
+    if step > 0 and written != step.astype(written.dtype):  # No step had used it yet.
+        script[_FACTOR] *= written / step
+        script[RATE["step_size"]], script[_CEILING] = written, 0 if run[RUN["local"]] else written
+    script[RATE["share"]] = 1
+    if script_schedule:
+        script[RATE["highest"]] = _first_peak(script_schedule)
     if not is_adasgd:
-        rate[factor] *= 0.5 if run[_IS_GAME] and run[RUN["length"]] else 1
-        rule_counts[SCALARS["unwarmed"]] |= bool(schedule)
-    values[1] = np.asarray(script_rate, written.dtype)
-    return values
+        script[_FACTOR] *= 0.5 if run[_IS_GAME] and run[RUN["length"]] else 1
+        rule_counts[_UNWARMED] |= bool(script_schedule)
+    values[1] = np.asarray(first_rate, written.dtype)
 
 
-def _first_peak(schedule: Callable[[int], float]) -> float:
+def _first_peak(rate_at: Callable[[int], float]) -> float:
     """Return the height by which format 3 divided a schedule. Its files do not hold it."""
 
     def at(step: int) -> float:
-        rate = schedule(keras.ops.convert_to_tensor(step, "int32"))
-        return float(keras.ops.convert_to_numpy(rate))
+        value = rate_at(keras.ops.convert_to_tensor(step, "int32"))
+        return float(keras.ops.convert_to_numpy(value))
 
     steps, place, highest = np.unique(np.geomspace(1, 1e8, 200).astype("int32") - 1), 0, 0.0
     for index, step in enumerate(steps[:-1]):
-        if (rate := at(step)) > highest:
-            place, highest = index, rate
-        elif highest > 0 and rate != highest:
+        if (value := at(step)) > highest:
+            place, highest = index, value
+        elif highest > 0 and value != highest:
             break
     around = np.linspace(steps[max(place - 1, 0)], steps[place + 1], 21).astype("int32")
     return max(highest, *map(at, around))

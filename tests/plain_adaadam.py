@@ -1,6 +1,6 @@
 """The pure `update` in a stock Keras optimizer, at a fixed step size.
 
-It has none of the package's kernels, checks or hooks. `tests/core/` checks `update` against NumPy.
+It has none of the package's checks or hooks. `tests/core/` checks `update` against NumPy.
 """
 
 import keras
@@ -33,19 +33,16 @@ class PlainAdaAdam(keras.optimizers.Optimizer):
         return [*super().variables, *self.holder().variables]
 
     def _backend_update_step(self, grads, trainable_variables, learning_rate):
-        stored, config = self.holder()._state, self.holder()._config()
+        stored, config = self.holder().stored, self.holder()._config()
         slots = map(self._get_variable_index, trainable_variables)
         gradients = dict(zip(slots, map(dense, grads, trainable_variables), strict=True))
-        weights = list(map(backend.read, stored.weights))
-        old = [stored.read_moments(slot) for slot in range(len(weights))]
+        weights = list(map(backend.snapshot, stored.weights))
         with backend.without_gradients():
             rate = backend.constant(config.default_rate, "float32")
-            before = stored.read()
-            weights, new, state = update(gradients, weights, old, before, rate, config)
-        stored.write(state, before)
-        for slot, variable in enumerate(stored.weights):
-            stored.write_moments(slot, new[slot], old[slot])
-            variable.assign(weights[slot])
+            state, _ = update(gradients, weights, stored.read(), rate, config)
+        stored.write(state)
+        for variable, value in zip(stored.weights, weights, strict=True):
+            variable.assign(value)
 
 
 class PlainAdaSOAP(PlainAdaAdam):

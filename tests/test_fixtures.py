@@ -68,8 +68,6 @@ def test_opens_whole_and_goes_on(folder, case):
     from_weights.optimizer.build(from_weights.trainable_variables)
     model = keras.saving.load_model(folder / f"{case}.keras")
     same_rule = CASES[case][0] == "AdaSGD" or folder.name in LATER_FORMATS
-    # That release left an oversized kernel undamped, and this run had one.
-    same_rule &= (folder.name, case) != ("format3", "adasoap_ema_groups")
     if CASES[case][0] != "AdaSGD":  # Only trials give these.
         for name in ("curvature", "rejected_steps"):
             expected["estimates"].pop(name, None)

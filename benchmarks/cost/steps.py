@@ -12,7 +12,6 @@ import numpy as np
 from benchmarks.cost import compiled
 from benchmarks.cost.workloads import Workload
 from keras_adasgd import AdaAdam, AdaSGD, AdaSOAP
-from keras_adasgd.core import run
 from keras_adasgd.optimizers.base import ours
 
 RUN_LENGTH = 5000
@@ -66,7 +65,7 @@ class Stepper:
     def start_anew(self) -> None:
         """Make the next step a run's first. AdaSGD's search then needs the most memory."""
         if optimizer := ours(self.model.optimizer):
-            optimizer._run.write_on_host(run.State())  # noqa: SLF001
+            optimizer.shared.run.change_on_host(position=0, restart=True)
 
     def timed_step(self) -> float:
         return self._step(next(self._batches))

@@ -10,7 +10,7 @@ from keras import ops
 
 from benchmarks.peers import soap as plain_soap
 from benchmarks.peers.scheduled import warm_up_cosine
-from keras_adasgd.core.sizes import matrix_shape
+from keras_adasgd.core.layout import matrix_shape
 
 
 class _Transformation(keras.optimizers.Optimizer):

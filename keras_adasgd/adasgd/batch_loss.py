@@ -7,7 +7,6 @@ from typing import Any
 import keras
 
 from keras_adasgd import backend
-from keras_adasgd.adasgd import backend as trials
 from keras_adasgd.adasgd import effects
 from keras_adasgd.adasgd.effects import Effect, RecordingScope
 from keras_adasgd.backend import Tensor, Variable, keras_private, vectors
@@ -56,10 +55,10 @@ class BatchLoss:
         self.dtype = vectors.wide_dtype(variables)
         self._function = function
         self._share = share
-        self._same_noise = trials.noise_replay(variables)
+        self._same_noise = backend.noise_replay(variables)
 
         before = [Effect(v, backend.snapshot(v)) for v in state]
-        called_function = trials.function_probe()
+        called_function = backend.function_probe()
         loss, self.outputs, scope, gradients = self._first_pass(variables, loss_scale)
         opaque = called_function()
         dtypes = {*compute_dtypes, *map(vectors.dtype_of, [loss, *variables])}
@@ -110,7 +109,7 @@ class BatchLoss:
         swaps = [pair for pair in pairs if id(pair[0]) in self._foreign] + [*self._restored]
         with (
             self._same_noise(),
-            trials.swapped([v for v, _ in swaps], [value for _, value in swaps]),
+            backend.swapped([v for v, _ in swaps], [value for _, value in swaps]),
             RecordingScope([*self._rewritten, *_of_keras(self.variables, weights)], fixed=True),
         ):
             loss, _ = self._function()
@@ -140,7 +139,7 @@ class BatchLoss:
                     target = target * self._scalar(factor)
             return target, (loss, outputs, [effect.value for effect in scope.effects.values()])
 
-        with trials.backward_without_effects():
+        with backend.backward_without_effects():
             (loss, outputs, values), gradients = backend.differentiate(forward, variables)
         # On JAX only the tensors that `forward` returned are valid out here.
         (scope,) = scopes

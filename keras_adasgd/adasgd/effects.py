@@ -7,7 +7,6 @@ from typing import NamedTuple
 import keras
 
 from keras_adasgd import backend
-from keras_adasgd.adasgd import backend as trials
 from keras_adasgd.backend import Tensor, keras_private
 
 
@@ -37,7 +36,7 @@ class RecordingScope(keras_private.InheritingScope):
         self.effects: dict[int, Effect] = {}
         self.escaped = False
         self._fixed = fixed
-        self._nesting = trials.nesting_probe()
+        self._nesting = backend.nesting_probe()
         self._reads: Counter[int] = Counter()
         self._weight_ids = set()
         for variable, value in weights:
@@ -52,7 +51,7 @@ class RecordingScope(keras_private.InheritingScope):
         return self._reads[id(variable)] > (variable.regularizer is not None)
 
     def get_current_value(self, variable: keras.Variable) -> Tensor | None:
-        if self._nesting() is trials.Nesting.FUNCTION:
+        if self._nesting() is backend.Nesting.FUNCTION:
             return keras_private.stored_value(variable)
         self._reads[id(variable)] += 1
         return super().get_current_value(variable)
@@ -61,7 +60,7 @@ class RecordingScope(keras_private.InheritingScope):
         is_weight = id(variable) in self._weight_ids
         if is_weight and self._fixed:
             return
-        if self._nesting() is not trials.Nesting.SAME_GRAPH:
+        if self._nesting() is not backend.Nesting.SAME_GRAPH:
             self.escaped = True
             keras_private.stored_value(variable).assign(value)
             return

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from keras_adasgd import backend
-from keras_adasgd.adasgd import backend as trials
 from keras_adasgd.adasgd import search
 from keras_adasgd.adasgd.batch_loss import BatchLoss
 from keras_adasgd.adasgd.rule import Settings
@@ -42,10 +41,10 @@ class Destination(NamedTuple):
         """Assign the new weights, or leave the old ones bit for bit."""
         sparse = {index: part for index, part in enumerate(self.parts) if isinstance(part, Rows)}
         for index, rows in sparse.items():
-            trials.assign_rows_if(condition, self.variables[index], self.weight(index), rows)
+            backend.assign_rows_if(condition, self.variables[index], self.weight(index), rows)
         dense = [index for index in range(len(self.variables)) if index not in sparse]
         variables = [self.variables[index] for index in dense]
-        trials.assign_if(condition, variables, lambda place: self.weight(dense[place]))
+        backend.assign_if(condition, variables, lambda place: self.weight(dense[place]))
 
 
 class Line:
@@ -72,7 +71,7 @@ class Line:
         self._gradients = gradients
         self._penalty = penalty
         self._constraints = [variable.constraint for variable in batch.variables]
-        (self._loss,) = trials.fetched([self._penalized(loss, batch.weights)])
+        (self._loss,) = backend.fetched([self._penalized(loss, batch.weights)])
         self._tolerance = backend.maximum(rounding, batch.resolution) * abs(self._loss)
 
     def trial(self, step_size: Tensor) -> tuple[Trial, Destination]:
@@ -88,7 +87,7 @@ class Line:
     def relative_length(self) -> Tensor:
         """‖d‖ / ‖w‖."""
         both = self._direction.parts, self._batch.weights
-        d, w = trials.fetched([vectors.squared_norm(vector, self._batch.dtype) for vector in both])
+        d, w = backend.fetched([vectors.squared_norm(vector, self._batch.dtype) for vector in both])
         return backend.sqrt(d / w)
 
     def search(
@@ -106,14 +105,14 @@ class Line:
             trial, _ = self.trial(search.next_try(state))
             return search.advance(state, trial, settings.shrink_factor, bounds)
 
-        end = trials.while_loop(lambda state: state.running, advance, start)
+        end = backend.while_loop(lambda state: state.running, advance, start)
         return search.result(end, start.candidate)
 
     def _evaluated(
         self, step_size: Tensor, point: list[Tensor], decrease: Tensor, nominal_decrease: Tensor
     ) -> Trial:
         trial_loss = self._penalized(self._batch.at(point), point)
-        measured = trials.fetched([trial_loss, decrease, nominal_decrease])
+        measured = backend.fetched([trial_loss, decrease, nominal_decrease])
         return Trial._make([step_size, self._loss, *measured, self._tolerance])
 
     def _penalized(self, loss: Tensor, weights: Sequence[Tensor]) -> Tensor:

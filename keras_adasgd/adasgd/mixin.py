@@ -8,7 +8,6 @@ from typing import Any
 import keras
 
 from keras_adasgd import backend
-from keras_adasgd.adasgd import backend as trials
 from keras_adasgd.adasgd import effects
 from keras_adasgd.adasgd.optimizer import AdaSGD
 from keras_adasgd.backend import Tensor, keras_private
@@ -54,7 +53,7 @@ def _stateless_step(model: keras.Model, state: Any, data: Any) -> tuple[dict[str
 
 @backend.uncompiled
 def _step(model: keras.Model, data: Any) -> dict[str, Tensor]:
-    trials.check_distribution()
+    backend.check_distribution(for_trials=True)
     x, y, sample_weight = keras.utils.unpack_x_y_sample_weight(data)
     size = keras.ops.shape(next(leaf for leaf in keras.tree.flatten(x) if leaf is not None))[0]
 
@@ -67,7 +66,7 @@ def _step(model: keras.Model, data: Any) -> dict[str, Tensor]:
         layers_built = all(layer.built for layer in keras_private.all_layers(model))
         if model.trainable_weights or not layers_built:
             logs = _build(model, forward, size, (x, y, sample_weight))
-            if layers_built and backend.voids_trace(model.optimizer.variables[-1]):
+            if layers_built and backend.will_retrace(model.optimizer.variables[-1]):
                 return logs
 
     variables = model.trainable_weights
@@ -77,8 +76,9 @@ def _step(model: keras.Model, data: Any) -> dict[str, Tensor]:
         return _update_metrics(model, loss, size, (x, y, y_pred, sample_weight))
 
     optimizer = ours(model.optimizer)
-    batch = optimizer._step_on(
-        trials.compiled(forward) if model.jit_compile and not model.run_eagerly else forward,
+    assert isinstance(optimizer, AdaSGD)
+    batch = optimizer.step_on_batch(
+        backend.compiled(forward) if model.jit_compile and not model.run_eagerly else forward,
         variables,
         None if optimizer is model.optimizer else model.optimizer,
         compute_dtypes=_other_dtypes(model, {variable.dtype for variable in variables}),

@@ -7,7 +7,6 @@ from typing import Any, Literal, NoReturn
 import keras
 
 from keras_adasgd import backend
-from keras_adasgd.adasgd import backend as trials
 from keras_adasgd.adasgd import preconditioners, rule, stalls
 from keras_adasgd.adasgd.batch_loss import BatchLoss
 from keras_adasgd.adasgd.preconditioners import Preconditioner
@@ -112,21 +111,21 @@ class AdaSGD(AdaptiveOptimizer):
         own: dict[str, Any] = {
             name: getattr(state, name) if state.count else math.nan for name in names
         }
-        rejected = self._counts.read_on_host().rejected
-        return TrialEstimates(**own, rejected_steps=rejected, **self._shared_estimates())
+        rejected = self.shared.counts.read_on_host().rejected
+        return TrialEstimates(**own, rejected_steps=rejected, **self.shared.estimates())
 
     def _add_state(self, variables: Sequence[Variable]) -> None:
         self._stepper.build(variables, self._first_step_size)
 
-    def _forget(self) -> None:
-        super()._forget()
+    def forget(self) -> None:
+        super().forget()
         self._stepper.record.write_on_host(self._stepper.initial)
 
     def _findings(self, counts: Any, fit: diagnosis.Fit) -> Iterator[tuple[str, str]]:
         yield from stalls.findings(counts, fit)
         yield from super()._findings(counts, fit)
 
-    def _step_on(
+    def step_on_batch(
         self,
         function: Callable[[], tuple[Tensor, Any]],
         variables: Sequence[Variable],
@@ -143,10 +142,10 @@ class AdaSGD(AdaptiveOptimizer):
             self._stepper.step(batch, scaler)
         return batch
 
-    def _minimize(
+    def step_on_loss(
         self, function: Callable[[], tuple[Tensor, Any]], variables: list[Variable], scaler: Scaler
     ) -> tuple[Tensor, Any]:
-        trials.check_distribution()
+        backend.check_distribution(for_trials=True)
         if not self.built and backend.replica_count() > 1:
             raise ValueError(
                 "One replica cannot make the optimizer's state for all. Call "
@@ -154,7 +153,7 @@ class AdaSGD(AdaptiveOptimizer):
             )
         policy = keras.config.dtype_policy()
         dtypes = [policy.compute_dtype] if policy.name.startswith("mixed") else []
-        batch = self._step_on(function, variables, scaler, compute_dtypes=dtypes)
+        batch = self.step_on_batch(function, variables, scaler, compute_dtypes=dtypes)
         self._report_if_eager(batch.local_loss)
         return batch.local_loss, batch.outputs
 
@@ -170,7 +169,7 @@ class AdaSGD(AdaptiveOptimizer):
         preconditioner = preconditioners.serialized(self._preconditioner)
         config = super().get_config()
         if not isinstance(config["learning_rate"], dict):
-            config["learning_rate"] = self._first_rate
+            config["learning_rate"] = self.shared.first_rate
         return config | {
             "preconditioner": preconditioner,
             "safeguards": self._safeguards,

@@ -66,7 +66,7 @@ def adjust_loss_scale(
     """Keras's dynamic loss scale, except that a batch whose loss is NaN leaves it alone."""
     scale_variable, counter_variable = keras_private.loss_scale_state(wrapper)
     scale, counter = backend.snapshot(scale_variable), backend.snapshot(counter_variable)
-    overflow, finite = (backend.placed(flag, scale) for flag in (overflow, finite))
+    overflow, finite = (backend.on_device(flag, scale) for flag in (overflow, finite))
     grow = finite & (counter == wrapper.dynamic_growth_steps - 1)
     halved = backend.maximum(scale / 2, LOWEST_LOSS_SCALE)
     scale_variable.assign(backend.where(overflow, halved, backend.where(grow, 2 * scale, scale)))

@@ -2,14 +2,14 @@
 
 A step grows with its gradient, and one towards an outlier lowers that outlier's own loss, so no
 trial can stop it. Such a batch therefore gets a step of the usual length, and enters no estimate.
-The constants are those of `core.update`, which does the same from the gradient alone.
+The constants are those of `core.outliers`, which does the same from the gradient alone.
 """
 
 from typing import NamedTuple
 
 from keras_adasgd import backend
 from keras_adasgd.backend import Tensor, where
-from keras_adasgd.core.update import OUTLIER, PEAK_DECAY, exceeds, is_patient
+from keras_adasgd.core.outliers import OUTLIER, PEAK_DECAY, exceeds, is_patient
 
 
 class State(NamedTuple):
@@ -36,7 +36,7 @@ def screen(
     huge = exceeds(gradient, state.gradient_peak, batches) | exceeds(jump, usual_jump, batches)
     outlier = huge & is_patient(state.in_a_row, where(restart, 0, batches))
     first_was_outlier = (batches == 1) & exceeds(state.gradient_peak, gradient, batches)
-    new_scale = backend.computed_once(~outlier & (huge | first_was_outlier))
+    new_scale = backend.fusion_barrier(~outlier & (huge | first_was_outlier))
 
     def peak(old: Tensor, pending: Tensor, size: Tensor, at_new_scale: Tensor) -> Tensor:
         # In this order, because TensorFlow takes max(c × a, b) for a leaky ReLU if a and b are

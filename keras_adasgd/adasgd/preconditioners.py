@@ -8,9 +8,8 @@ import keras
 import numpy as np
 
 from keras_adasgd import backend
-from keras_adasgd.adasgd import backend as trials
 from keras_adasgd.backend import Tensor, Variable, vectors
-from keras_adasgd.optimizers.variables import add_slot
+from keras_adasgd.optimizers.records import add_slot
 
 # Maps the derivatives f′ to the directions H⁻¹f′.
 Preconditioner: TypeAlias = Callable[[list[Tensor]], Sequence[Tensor]]
@@ -69,7 +68,7 @@ class RootMeanSquare(Euclidean):
             return new, vectors.over_root(part, new, epsilon)
 
         mean_squares, directions = zip(*map(one, slots, gradient.parts), strict=True)
-        trials.assign_if(gradient.usable, slots, mean_squares.__getitem__)
+        backend.assign_if(gradient.usable, slots, mean_squares.__getitem__)
         return directions
 
 

@@ -2,18 +2,17 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 from keras_adasgd import backend
-from keras_adasgd.adasgd import backend as trials
 from keras_adasgd.adasgd import options, outliers, rule, safeguards, stalls
 from keras_adasgd.adasgd.batch_loss import BatchLoss
 from keras_adasgd.adasgd.line import Direction, Line
 from keras_adasgd.adasgd.preconditioners import Euclidean, Gradient
 from keras_adasgd.backend import Tensor, Variable, keras_private, vectors, where
-from keras_adasgd.core import rate, run, update
-from keras_adasgd.optimizers.base import Scaler
-from keras_adasgd.optimizers.variables import Record
+from keras_adasgd.core import rate, run
+from keras_adasgd.core.outliers import scale as scale_of_outlier
+from keras_adasgd.optimizers.base import AdaptiveOptimizer, Scaler
+from keras_adasgd.optimizers.records import Record
 
 
 class Stepper:
@@ -21,7 +20,7 @@ class Stepper:
 
     def __init__(
         self,
-        optimizer: Any,
+        optimizer: AdaptiveOptimizer,
         settings: rule.Settings,
         preconditioner: Euclidean,
         *,
@@ -34,32 +33,32 @@ class Stepper:
         """The order of these variables is part of the saved format."""
         optimizer, dtype = self._optimizer, vectors.wide_dtype(variables)
         self._preconditioner.check(variables)
-        optimizer._add_shared_state(variables, outliers.State())
+        optimizer.shared.build(optimizer, variables, outliers.State())
         self.initial = rule.State(step_size=guess, curvature=1 / guess)
         self.record = Record(optimizer, "rule", self.initial, dtype=dtype)
         self._preconditioner.build(optimizer, variables)
 
     def step(self, batch: BatchLoss, scaler: Scaler) -> None:
         optimizer, settings, bounds = self._optimizer, self._settings, self._settings.bounds
-        slots = keras_private.slot_indices(optimizer, batch.variables)
+        shared, slots = optimizer.shared, keras_private.slot_indices(optimizer, batch.variables)
         raw_norm = vectors.squared_norm(batch.gradients, batch.dtype)
         clipped, clipped_norm = options.clipped(optimizer, batch.gradients, raw_norm), raw_norm
         if clipped is not batch.gradients:
             clipped_norm = vectors.squared_norm(clipped, batch.dtype)
 
         # All that the rule needs of the tensors is fetched at once.
-        records: list[Record] = [optimizer._run, optimizer._counts, optimizer._outliers]
-        records += [optimizer._rate, self.record]
+        records: list[Record] = [shared.run, shared.counts, shared.outliers, shared.rate]
+        records.append(self.record)
         needed = [cells for record in records for cells in record.cells()]
         needed += [
             backend.read(optimizer.iterations),
             vectors.scalar(optimizer.learning_rate, batch.dtype),
         ]
-        fetched = iter(trials.fetched([*needed, batch.loss, raw_norm, clipped_norm]))
+        fetched = iter(backend.fetched([*needed, batch.loss, raw_norm, clipped_norm]))
         progress, counts, old_peaks, script, old = (record.parsed(fetched) for record in records)
         iterations, learning_rate, loss, raw_norm, clipped_norm = fetched
 
-        progress, finite = optimizer._plan.at_step(progress), backend.isfinite(loss + raw_norm)
+        progress, finite = shared.plan.at_step(progress), backend.isfinite(loss + raw_norm)
         peaks, new_scale = outliers.screen(old_peaks, loss, raw_norm, progress.restart)
         is_usual, restart = finite & (peaks.in_a_row == 0), progress.restart | (finite & new_scale)
         batch.commit_rewrites()
@@ -70,22 +69,22 @@ class Stepper:
         learns = tried & is_usual
         # A rate that the script has set before the first step on these weights is the guess.
         is_first = (counts.used == 0) | (script.highest == 0)
-        is_set = is_first & (abs(learning_rate - optimizer._first_rate) > 1e-6 * learning_rate)
+        is_set = is_first & (abs(learning_rate - shared.first_rate) > 1e-6 * learning_rate)
         guess = where(is_set & (learning_rate > 0), learning_rate, old.step_size)
         found = line.search(restart & learns, guess, settings, wary=self._safeguarded)
         state = rule.restarted(old, restart & learns, found.step_size)
 
-        script = rate.observed(script, learning_rate, None, restart)
+        script = rate.observed(script, learning_rate, None, progress.position)
 
         def scaled(step_size: Tensor) -> Tensor:
-            return bounds.clip(rate.under_ceiling(script, rate.multiplier(script) * step_size))
+            return bounds.clip(script.share * step_size)
 
-        shortening = update.shortening(peaks.in_a_row, squared_norm, state.squared_gradient_norm)
+        scale = scale_of_outlier(peaks.in_a_row, squared_norm, state.squared_gradient_norm)
         if self._safeguarded:
             state = safeguards.against_leaps(
-                state, line, squared_norm, shortening * scaled(state.step_size)
+                state, line, squared_norm, scale * scaled(state.step_size)
             )
-        trial, destination = line.trial(shortening * scaled(state.step_size))
+        trial, destination = line.trial(scale * scaled(state.step_size))
         destination.reach_if(tried & trial.succeeded)
         batch.commit_effects()
 
@@ -106,10 +105,10 @@ class Stepper:
         )
         overflow = ~finite & backend.isfinite(loss) & (scaler is not None)
         outcome = stalls.Outcome(finite, overflow, finite & flat, tried, found.noisy, at_floor)
-        optimizer._counts.write(stalls.advance(counts, outcome, trial))
-        optimizer._run.write(run.advanced(progress._replace(restart=restart), learns))
-        optimizer._outliers.write(vectors.either(tried, peaks, old_peaks))
-        optimizer._rate.write(script._replace(shown=scaled(state.step_size)))
+        shared.counts.write(stalls.advance(counts, outcome, trial))
+        shared.run.write(run.advanced(progress._replace(restart=restart), learns))
+        shared.outliers.write(vectors.either(tried, peaks, old_peaks))
+        shared.rate.write(script._replace(step_size=scaled(state.step_size)))
         # As under Keras's own optimizers, an overflow is not an iteration.
         backend.store(optimizer.iterations, where(overflow, iterations, iterations + 1))
         if scaler is not None:
@@ -123,7 +122,7 @@ class Stepper:
         is_clipped = gradient.parts is not batch.gradients
         if any(decays):  # As in Keras, clipping comes first and leaves the decay alone.
             pull = _with_decay(batch, decays, gradient.parts)
-            (squared_norm,) = trials.fetched([vectors.squared_norm(pull, batch.dtype)])
+            (squared_norm,) = backend.fetched([vectors.squared_norm(pull, batch.dtype)])
             gradient = gradient._replace(parts=pull, squared_norm=squared_norm)
         parts, squared_norm = self._preconditioner.directions(gradient), gradient.squared_norm
         if parts is not gradient.parts:
@@ -132,7 +131,7 @@ class Stepper:
         if is_clipped:
             derivative = _with_decay(batch, decays, batch.gradients)
             slope = vectors.inner(derivative, parts, batch.dtype)
-        slope, squared_norm = trials.fetched([slope, squared_norm])
+        slope, squared_norm = backend.fetched([slope, squared_norm])
         penalty = partial(_penalty, decays, batch.dtype) if any(decays) else None
         direction = Direction(parts, slope, squared_norm)
         line = Line(batch, loss, direction, derivative, penalty, rounding)

@@ -1,6 +1,5 @@
-"""JAX. Its compiler sums over devices by itself, so a step sees one replica and the whole batch."""
+"""JAX."""
 
-import contextlib
 import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -11,87 +10,30 @@ import keras
 import numpy as np
 from jax.experimental import multihost_utils
 
-from keras_adasgd.backend.types import AdamKernel, Revision, Tensor, Variable
-from keras_adasgd.backend.unreplicated import *  # noqa: F403
+from keras_adasgd.backend import defaults
+from keras_adasgd.backend.types import Revision, State, Tensor, Variable
 
-isfinite = jnp.isfinite
-sqrt = jnp.sqrt
-exp = jnp.exp
-expm1 = jnp.expm1
-log = jnp.log
+isfinite, sqrt, exp, expm1, log = jnp.isfinite, jnp.sqrt, jnp.exp, jnp.expm1, jnp.log
+where, maximum, minimum = jnp.where, jnp.maximum, jnp.minimum
+constant, zeros_like, cast, reshape = jnp.asarray, jnp.zeros_like, jnp.astype, jnp.reshape
+stack, unstack, joined = jnp.stack, jnp.unstack, jnp.concatenate
 stop_gradient = jax.lax.stop_gradient
-zeros_like = jnp.zeros_like
-cast = jnp.astype
-reshape = jnp.reshape
-stack = jnp.stack
-joined = jnp.concatenate
-unstack = jnp.unstack
 taken = functools.partial(jnp.take, axis=0, mode="clip")
 total = jnp.sum
-row_sums = functools.partial(jnp.sum, axis=-1)
 row_means = functools.partial(jnp.mean, axis=-1)
 least = functools.partial(jnp.min, axis=-1)
 column_sums = functools.partial(jnp.sum, axis=-2)
 traces = functools.partial(jnp.trace, axis1=1, axis2=2)
-where = jnp.where
-maximum = jnp.maximum
-minimum = jnp.minimum
-constant = jnp.asarray
+product = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 outside_graph = jax.ensure_compile_time_eval
-without_gradients = contextlib.nullcontext
 
 
 def times_or_zero(tensor: Tensor, factor: Tensor) -> Tensor:
     return jnp.where(factor == 0, 0, tensor * factor)
 
 
-def zero(dtype: str, like: Tensor) -> Tensor:
-    return np.zeros((), dtype)
-
-
-def small(tensor: Tensor) -> Tensor:
-    return tensor
-
-
-uncompiled = small
-
-
-def placed(value: Tensor, like: Tensor) -> Tensor:
-    return value
-
-
-def kept(array: np.ndarray, like: Tensor) -> Tensor:
-    return array
-
-
-def packed(cells: Mapping[int, Tensor], length: int, dtype: str) -> Tensor:
-    vector = jnp.zeros(length, dtype)
-    for place, scalar in cells.items():
-        vector = jnp.where(np.arange(length) == place, cast(scalar, dtype), vector)
-    return vector
-
-
-def computed_once(tensor: Tensor) -> Tensor:
-    if is_eager(tensor):
-        return tensor
-    real = tensor if jnp.issubdtype(tensor.dtype, jnp.floating) else cast(tensor, "float32")
-    return cast(real / jax.lax.optimization_barrier(jnp.ones_like(real)), tensor.dtype)
-
-
-def plus_scaled(tensor: Tensor, other: Tensor, factor: Tensor) -> Tensor:
-    return tensor + other * factor
-
-
 def over_root(tensor: Tensor, square: Tensor, epsilon: Tensor) -> Tensor:
     return tensor / (jnp.sqrt(square) + epsilon)
-
-
-def add_all(tensors: Sequence[Tensor]) -> Tensor:
-    return sum(tensors[1:], tensors[0])
-
-
-def sum_of_squares(tensor: Tensor) -> Tensor:
-    return jnp.sum(jnp.square(tensor))
 
 
 def sum_of_products(left: Tensor, right: Tensor) -> Tensor:
@@ -99,56 +41,14 @@ def sum_of_products(left: Tensor, right: Tensor) -> Tensor:
 
 
 def sum_of_bits(tensor: Tensor) -> Tensor:
-    return jnp.sum(jax.lax.bitcast_convert_type(cast(tensor, "float32"), "int32"), dtype="int32")
-
-
-def on_host(tensor: Tensor) -> np.ndarray:
-    if not tensor.is_fully_addressable:
-        tensor = multihost_utils.process_allgather(tensor, tiled=True)
-    return np.asarray(tensor)
-
-
-def places(flat: np.ndarray, shape: Sequence[int], like: Variable) -> Any:
-    shape = [max(side, 1) for side in shape] or [1]
-    return np.stack(np.unravel_index(flat, shape), 1).astype("int32")
-
-
-def gathered(tensor: Tensor, places: Any) -> Tensor:
-    tensor = tensor if tensor.ndim else tensor[None]
-    axes = tuple(range(tensor.ndim))
-    numbers = jax.lax.GatherDimensionNumbers((), axes, axes)
-    return jax.lax.gather(tensor, places, numbers, (1,) * tensor.ndim, mode="promise_in_bounds")
-
-
-def shares(tensor: Tensor) -> Sequence[Tensor]:
-    if is_eager(tensor):
-        return jnp.unstack(tensor)
-    pairs = jax.lax.optimization_barrier(
-        [np.array([i, i + 1], "uint32") for i in range(len(tensor))]
-    )
-    return [_at(tensor, pair) for pair in pairs]
-
-
-@jax.jit
-def _at(tensor: Tensor, pair: Tensor) -> Tensor:
-    return jax.lax.dynamic_index_in_dim(tensor, pair[0], keepdims=False)
+    if tensor.dtype.itemsize == 2:
+        bits = tensor.view("int16") + jax.lax.optimization_barrier(jnp.int16(0))
+        tensor = bits.view(tensor.dtype)
+    return jnp.sum(cast(tensor, "float32").view("int32"), dtype="int32")
 
 
 def sorted_at(vector: Tensor, indices: np.ndarray) -> Tensor:
     return jnp.sort(taken(vector, indices), stable=False)
-
-
-def matmul(
-    left: Tensor, right: Tensor, *, transpose_left: bool = False, transpose_right: bool = False
-) -> Tensor:
-    return (left.mT if transpose_left else left) @ (right.mT if transpose_right else right)
-
-
-def minus_outer(matrix: Tensor, column: Tensor, row: Tensor) -> Tensor:
-    return matrix - column * row
-
-
-product = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 
 
 def columns_by_falling(keys: Tensor, matrix: Tensor) -> Tensor:
@@ -168,25 +68,64 @@ def _orthonormalized(matrix: Tensor) -> Tensor:
     return jnp.linalg.qr(matrix)[0]
 
 
+def places(flat: np.ndarray, like: Variable) -> Any:
+    shape = [max(side, 1) for side in like.shape] or [1]
+    return np.stack(np.unravel_index(flat, shape), 1).astype("int32")
+
+
+def gathered(tensor: Tensor, places: Any) -> Tensor:
+    tensor = tensor if tensor.ndim else tensor[None]
+    axes = tuple(range(tensor.ndim))
+    numbers = jax.lax.GatherDimensionNumbers((), axes, axes)
+    return jax.lax.gather(tensor, places, numbers, (1,) * tensor.ndim, mode="promise_in_bounds")
+
+
+def packed(cells: Mapping[int, Tensor], length: int, dtype: str) -> Tensor:
+    vector = jnp.zeros(length, dtype)
+    for place, scalar in cells.items():
+        vector = jnp.where(np.arange(length) == place, cast(scalar, dtype), vector)
+    return vector
+
+
+def fusion_barrier(tensor: Tensor) -> Tensor:
+    if is_eager(tensor):
+        return tensor
+    real = tensor if jnp.issubdtype(tensor.dtype, jnp.floating) else cast(tensor, "float32")
+    return cast(real / jax.lax.optimization_barrier(jnp.ones_like(real)), tensor.dtype)
+
+
+def opaque_unstack(vector: Tensor) -> Sequence[Tensor]:
+    if is_eager(vector):
+        return jnp.unstack(vector)
+    pairs = [np.array([i, i + 1], "uint32") for i in range(len(vector))]
+    return [_at(vector, pair) for pair in jax.lax.optimization_barrier(pairs)]
+
+
+@jax.jit
+def _at(vector: Tensor, pair: Tensor) -> Tensor:
+    return jax.lax.dynamic_index_in_dim(vector, pair[0], keepdims=False)
+
+
 def is_eager(tensor: Tensor) -> bool:
     return not isinstance(tensor, jax.core.Tracer)
 
 
-def makes_host_wait(tensor: Tensor) -> bool:
-    return False
+def on_host(tensor: Tensor) -> np.ndarray:
+    if not tensor.is_fully_addressable:
+        tensor = multihost_utils.process_allgather(tensor, tiled=True)
+    return np.asarray(tensor)
 
 
-def read(variable: Variable) -> Tensor:
-    return variable.value
-
-
-snapshot = read
-store = keras.Variable.assign
+def assign_if(
+    condition: Tensor, variables: Sequence[Variable], make_value: Callable[[int], Tensor]
+) -> None:
+    for index, variable in enumerate(variables):
+        variable.assign(where(condition, make_value(index), variable.value))
 
 
 def revised_if(condition: Tensor, revisions: Sequence[Revision]) -> Iterable[list[Tensor]]:
     if is_eager(condition):
-        return (revised(old) if condition else old for revised, old in revisions)
+        return defaults.revised_if(condition, revisions)
 
     def if_due(revised: Callable[[Any], Any], old: Any) -> Any:
         first = condition, old
@@ -196,24 +135,27 @@ def revised_if(condition: Tensor, revisions: Sequence[Revision]) -> Iterable[lis
     return if_due(lambda groups: list(map(if_due, functions, groups)), list(groups))
 
 
-def after(earlier: Tensor, tensor: Tensor) -> Tensor:
-    if is_eager(tensor):
-        return tensor
-    return tensor * jnp.maximum(cast(earlier.ravel()[0] > 0, tensor.dtype), 1)
+def while_loop(
+    keep_going: Callable[[State], Tensor], advance: Callable[[State], State], state: State
+) -> State:
+    """Outside `jit`, JAX's own loop would compile its body anew on every step."""
+    while is_eager(condition := keep_going(state)):
+        if not condition:
+            return state
+        state = advance(state)
+    return jax.lax.while_loop(keep_going, advance, state)
 
 
-def if_needed(condition: Tensor, compute: Callable[[], Any], unused: Any) -> Any:
-    return compute()
-
-
-def adam_kernel() -> AdamKernel | None:
-    return None
+def after(earlier: Tensor, tensor: Tensor, others: Any) -> tuple[Tensor, Any]:
+    if not is_eager(tensor):
+        tensor = tensor * jnp.maximum(cast(earlier.ravel()[0] > 0, tensor.dtype), 1)
+    return tensor, others
 
 
 def differentiate(
     function: Callable[[list[Tensor]], tuple[Tensor, Any]], variables: Sequence[Variable]
 ) -> tuple[Any, list[Any]]:
-    gradients, extra = jax.grad(function, has_aux=True)([read(v) for v in variables])
+    gradients, extra = jax.grad(function, has_aux=True)([v.value for v in variables])
     return extra, gradients
 
 
@@ -221,9 +163,13 @@ def as_gradient(given: Any, variable: Variable) -> Tensor:
     return keras.ops.convert_to_tensor(given, variable.dtype, sparse=False)
 
 
-def fits(gradient: Tensor, variable: Variable) -> bool:
-    return bool(gradient.shape == variable.shape)
-
-
-def standardize_gradient(gradient: Any, variable: Variable) -> Tensor:
-    return gradient
+def stateless_apply(optimizer: keras.Optimizer, state: Any, gradients: Any, weights: Any) -> Any:
+    """On a mesh with explicit axes, let the compiler shard all but the results."""
+    step = functools.partial(keras.Optimizer.stateless_apply, optimizer)
+    arrays = [each for each in jax.tree.leaves(weights) if isinstance(each, jax.Array)]
+    if not any(jax.typeof(array).sharding.mesh.explicit_axes for array in arrays):
+        return step(state, gradients, weights)
+    mesh = next(m for array in arrays if (m := jax.typeof(array).sharding.mesh).explicit_axes)
+    specs = jax.tree.map(lambda each: jax.typeof(each).sharding.spec, (list(weights), list(state)))
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(step, out_sharding=specs)(state, gradients, weights)

@@ -12,7 +12,7 @@ from typing import Any
 import keras
 
 from keras_adasgd import backend
-from keras_adasgd.backend import Tensor, Variable
+from keras_adasgd.backend.types import Context, Tensor, Variable
 
 
 def trainer_class() -> type:
@@ -62,8 +62,7 @@ def statistics(model: keras.Model) -> list[keras.Variable]:
 
 @contextlib.contextmanager
 def saving_within(
-    checkpoint: keras.callbacks.ModelCheckpoint,
-    context: Callable[[], contextlib.AbstractContextManager[None]],
+    checkpoint: keras.callbacks.ModelCheckpoint, context: Callable[[], Context]
 ) -> Iterator[None]:
     """Within this block, the callback enters `context()` whenever it saves."""
     save, own = checkpoint._save_model, vars(checkpoint).get("_save_model")

@@ -4,7 +4,8 @@ tests/test_keras_private.py fails, naming it, when one of them moves.
 """
 
 import contextlib
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
 
 import keras
 import tensorflow as tf
@@ -39,21 +40,33 @@ def is_made_by_trace(variable: tf.Variable) -> bool:
 
 
 def uncompiled(function: Function) -> Function:
-    """Decorates a way into the step, which neither AutoGraph nor `torch.compile` may rewrite."""
-    # Unlike `do_not_convert`, this mark leaves AutoGraph on for a loss function of the user's.
+    """Unlike `do_not_convert`, this mark leaves AutoGraph on for a loss function of the user's."""
     vars(function)["autograph_info__"] = None
     return function
 
 
 def end_checkpoint_positions(optimizer: keras.Optimizer) -> None:
     """From here on, `tf.train.Checkpoint` does not match new variables by their position."""
-    with contextlib.suppress(AttributeError):
+    with _for_checkpoints():
         optimizer._variables._deferred_dependencies.clear()
     add_to_checkpoint(optimizer, "_variables", optimizer.variables)
 
 
 def add_to_checkpoint(optimizer: keras.Optimizer, name: str, variables: Sequence[Variable]) -> None:
     """Let `tf.train.Checkpoint` find these variables under a name."""
-    with contextlib.suppress(AttributeError):
+    with _for_checkpoints():
         wrapped = tf.__internal__.tracking.wrap([*variables])
         optimizer._track_trackable(wrapped, name, overwrite=True)
+
+
+@contextlib.contextmanager
+def _for_checkpoints() -> Iterator[None]:
+    try:
+        yield
+    except AttributeError as error:
+        warnings.warn(
+            f"With TensorFlow {tf.__version__}, a `tf.train.Checkpoint` may lose part of the "
+            f"optimizer's state ({error}). Save to a `.keras` or `.weights.h5` file, or upgrade "
+            "keras_adasgd.",
+            stacklevel=3,
+        )

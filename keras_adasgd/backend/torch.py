@@ -1,7 +1,8 @@
 """PyTorch. Steps run eagerly, so branches and loops are Python's.
 
-An operation on a few numbers costs several times as much on a tensor as in NumPy. The functions
-here therefore take NumPy's arrays and scalars too, which `small` makes where that costs no wait.
+An operation on a few numbers costs several times as much on a tensor as in NumPy, so the functions
+here take NumPy's arrays and scalars too. Without that, a step on a CPU takes 11 to 17% longer.
+Without `overwrite`, it takes 8 to 44% longer.
 """
 
 import contextlib
@@ -13,12 +14,12 @@ import keras
 import numpy as np
 import torch
 
-from keras_adasgd.backend.types import AdamKernel, AdamOperands, Revision, Tensor, Variable
-from keras_adasgd.backend.unreplicated import *  # noqa: F403
+from keras_adasgd.backend import defaults
+from keras_adasgd.backend.types import Revision, Tensor, Variable
 
 stop_gradient = torch.detach
 joined = torch.cat
-outside_graph = contextlib.nullcontext
+stateless_apply = keras.Optimizer.stateless_apply
 uncompiled = torch.compiler.disable
 
 
@@ -84,7 +85,7 @@ def _operand(value: Tensor) -> Tensor:
 def times_or_zero(tensor: Tensor, factor: Tensor) -> Tensor:
     if isinstance(factor, torch.Tensor):
         return torch.where(factor == 0, 0, tensor * factor)
-    return tensor * factor.item() if factor else torch.zeros_like(tensor)
+    return tensor if factor == 1 else tensor * factor.item() if factor else torch.zeros_like(tensor)
 
 
 def cast(tensor: Tensor, dtype: Any) -> Tensor:
@@ -108,11 +109,11 @@ def makes_host_wait(tensor: Tensor) -> bool:
     return not tensor.is_cpu or in_several_processes()
 
 
-def small(tensor: Tensor) -> Tensor:
+def maybe_numpy(tensor: Tensor) -> Tensor:
     return tensor if makes_host_wait(tensor) else tensor.numpy()
 
 
-def placed(value: Tensor, like: Tensor) -> Tensor:
+def on_device(value: Tensor, like: Tensor) -> Tensor:
     if isinstance(value, torch.Tensor):
         return value
     if isinstance(value, np.generic):
@@ -121,8 +122,8 @@ def placed(value: Tensor, like: Tensor) -> Tensor:
     return torch.from_numpy(value).to(like.device, non_blocking=like.is_cuda)
 
 
-def kept(array: np.ndarray, like: Tensor) -> Tensor:
-    return small(torch.as_tensor(array, device=like.device))
+def step_constant(array: np.ndarray, like: Tensor) -> Tensor:
+    return maybe_numpy(torch.as_tensor(array, device=like.device))
 
 
 def packed(cells: Mapping[int, Tensor], length: int, dtype: str) -> Tensor:
@@ -133,7 +134,7 @@ def packed(cells: Mapping[int, Tensor], length: int, dtype: str) -> Tensor:
         return vector
     scalars = [zero(dtype, like)] * length
     for place, cell in cells.items():
-        scalars[place] = cast(placed(cell, like), dtype)
+        scalars[place] = cast(on_device(cell, like), dtype)
     return torch.stack(scalars)
 
 
@@ -149,13 +150,25 @@ def unstack(vector: Tensor) -> Sequence[Tensor]:
     return vector.unbind() if isinstance(vector, torch.Tensor) else list(vector)
 
 
-shares = unstack
+opaque_unstack = unstack
 
 
-def plus_scaled(tensor: Tensor, other: Tensor, factor: Tensor) -> Tensor:
+def lerp(start: Tensor, end: Tensor, weight: Tensor, overwrite: bool) -> Tensor:
+    return (start.lerp_ if overwrite else start.lerp)(end, _operand(weight))
+
+
+def lerp_square(start: Tensor, root: Tensor, weight: Tensor, overwrite: bool) -> Tensor:
+    return lerp(start, root * root, weight, overwrite)
+
+
+def plus_scaled(tensor: Tensor, other: Tensor, factor: Tensor, overwrite: bool) -> Tensor:
     if isinstance(factor, torch.Tensor):
-        return torch.addcmul(tensor, other, factor)
-    return torch.add(tensor, other, alpha=float(factor))
+        return (tensor.addcmul_ if overwrite else tensor.addcmul)(other, factor)
+    return (tensor.add_ if overwrite else tensor.add)(other, alpha=float(factor))
+
+
+def minus_outer(matrix: Tensor, column: Tensor, row: Tensor, overwrite: bool) -> Tensor:
+    return (matrix.addcmul_ if overwrite else matrix.addcmul)(column, row, value=-1)
 
 
 def over_root(tensor: Tensor, square: Tensor, epsilon: Tensor) -> Tensor:
@@ -166,15 +179,6 @@ def over_root(tensor: Tensor, square: Tensor, epsilon: Tensor) -> Tensor:
 
 def total(tensor: Tensor) -> Tensor:
     return tensor.sum()
-
-
-def add_all(tensors: Sequence[Tensor]) -> Tensor:
-    return tensors[0] if len(tensors) == 1 else torch.stack(list(tensors)).sum(0)
-
-
-def sum_of_squares(tensor: Tensor) -> Tensor:
-    flat = tensor.ravel()
-    return torch.dot(flat, flat)
 
 
 def sum_of_products(left: Tensor, right: Tensor) -> Tensor:
@@ -194,11 +198,7 @@ def on_host(tensor: Tensor) -> np.ndarray:
     return keras.ops.convert_to_numpy(whole(tensor))
 
 
-def computed_once(tensor: Tensor) -> Tensor:
-    return tensor
-
-
-def places(flat: np.ndarray, shape: Sequence[int], like: Variable) -> Any:
+def places(flat: np.ndarray, like: Variable) -> Any:
     return torch.as_tensor(flat, device=read(like).device)
 
 
@@ -208,10 +208,6 @@ def gathered(tensor: Tensor, places: Any) -> Tensor:
 
 def taken(vector: Tensor, indices: Tensor) -> Tensor:
     return vector.index_select(0, indices) if isinstance(vector, torch.Tensor) else vector[indices]
-
-
-def row_sums(rows: Tensor) -> Tensor:
-    return rows.sum(-1)
 
 
 def row_means(rows: Tensor) -> Tensor:
@@ -227,28 +223,16 @@ def sorted_at(vector: Tensor, indices: Tensor) -> Tensor:
     return entries.sort().values if isinstance(entries, torch.Tensor) else np.sort(entries)
 
 
-def matmul(
-    left: Tensor, right: Tensor, *, transpose_left: bool = False, transpose_right: bool = False
-) -> Tensor:
-    return (left.mT if transpose_left else left) @ (right.mT if transpose_right else right)
-
-
-def minus_outer(matrix: Tensor, column: Tensor, row: Tensor) -> Tensor:
-    return torch.addcmul(matrix, column, row, value=-1)
-
-
 def product(equation: str, left: Tensor, right: Tensor) -> Tensor:
-    dtype, device = left.dtype, left.device.type
-    if _rounds_products(device):
-        left, right = left.double(), right.double()
+    multiply, device = functools.partial(torch.einsum, equation), left.device.type
     with torch.autocast(device, enabled=False):
-        return torch.einsum(equation, left, right).to(dtype)
+        if left.dtype is torch.float32 and _rounds_products(device):
+            return defaults.split_product(multiply, lambda t: t.bfloat16().float(), left, right)
+        return multiply(left, right)
 
 
 def _rounds_products(device: str) -> bool:
     """Whether a product of float32 may be taken in TF32 or bfloat16."""
-    if device == "mps":  # It has no float64 to turn to.
-        return False
     library = torch.backends.cuda if device == "cuda" else torch.backends.mkldnn
     try:
         return library.matmul.fp32_precision not in ("none", "ieee")
@@ -284,50 +268,16 @@ def snapshot(variable: Variable) -> Tensor:
     return read(variable).clone()
 
 
-def store(variable: keras.Variable, value: Tensor) -> None:
-    variable.assign(value if isinstance(value, torch.Tensor) else placed(value, read(variable)))
+def store(variable: Variable, value: Tensor) -> None:
+    variable.assign(value if isinstance(value, torch.Tensor) else on_device(value, read(variable)))
 
 
 def revised_if(condition: Tensor, revisions: Sequence[Revision]) -> Iterable[list[Tensor]]:
-    is_due = bool(whole(condition))
-    return (revised(old) if is_due else old for revised, old in revisions)
-
-
-def after(earlier: Tensor, tensor: Tensor) -> Tensor:
-    return tensor
+    return defaults.revised_if(bool(whole(condition)), revisions)
 
 
 def if_needed(condition: Tensor, compute: Callable[[], Any], unused: Any) -> Any:
     return compute() if isinstance(condition, torch.Tensor) or condition else unused
-
-
-def adam_kernel() -> AdamKernel | None:
-    return _adam
-
-
-def _adam(operands: Sequence[AdamOperands], *weights: Tensor | None) -> None:
-    *variables, g, step_sizes, epsilons, shrinks, pulls = map(list, zip(*operands, strict=True))
-    w, m, v = (list(map(read, group)) for group in variables)
-    first, second, newest = (
-        [weight] * len(g) if isinstance(weight, torch.Tensor) else _operand(weight)
-        for weight in weights
-    )
-    torch._foreach_lerp_(m, g, first)
-    momenta = torch._foreach_lerp(m, g, newest) if newest else m
-    torch._foreach_mul_(g, g)
-    torch._foreach_lerp_(v, g, second)
-    for square, root in zip(v, g, strict=True):
-        torch.sqrt(square, out=root)
-    torch._foreach_add_(g, epsilons)
-    each = zip(w, momenta, g, step_sizes, shrinks, pulls, strict=True)
-    for weight, momentum, root, step_size, shrink, pulled in each:
-        direction = torch.div(momentum, root, out=root)
-        if shrink is not None:
-            matrix = direction.view(len(shrink.direction), -1)
-            matrix.addcmul_(shrink.removed, shrink.direction.T @ matrix, value=-1)
-        if pulled is not None:
-            direction = pulled(direction, weight)
-        weight.addcmul_(direction, step_size, value=-1)
 
 
 def differentiate(
@@ -350,12 +300,7 @@ def as_gradient(given: Any, variable: Variable) -> Tensor:
     return keras.ops.convert_to_tensor(given, variable.dtype)
 
 
-def fits(gradient: Tensor, variable: Variable) -> bool:
-    return bool(gradient.shape == variable.shape)
-
-
 def standardize_gradient(gradient: Any, variable: Variable) -> Tensor:
-    # On a GPU, `_foreach` falls back to one kernel for each weight if any strides differ.
     return gradient.to_dense().contiguous()
 
 

@@ -1,42 +1,30 @@
 """Types that all backends share."""
 
 import abc
+import contextlib
+import enum
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 Tensor: TypeAlias = Any
 # A `keras.Variable`, or a `tf.Variable` on TensorFlow.
 Variable: TypeAlias = Any
+Context: TypeAlias = contextlib.AbstractContextManager[Any]
+State = TypeVar("State")
 Function = TypeVar("Function", bound=Callable[..., Any])
 # A function from tensors to others of the same shapes, and the tensors that it is to replace.
 Revision: TypeAlias = tuple[Callable[[list[Tensor]], list[Tensor]], list[Tensor]]
 
 
-class Shrink(NamedTuple):
-    """The map M ↦ M − removed (directionᵀ M), for two columns and a tensor that folds into M."""
+class Nesting(enum.Enum):
+    """Where code is being traced, seen from a place further out."""
 
-    direction: Tensor
-    removed: Tensor
-
-
-class AdamOperands(NamedTuple):
-    """One dense weight with all that its step needs, in one dtype."""
-
-    weight: Variable
-    mean: Variable
-    mean_square: Variable
-    gradient: Tensor
-    step_size: Tensor
-    epsilon: Tensor
-    shrink: Shrink | None
-    pulled: Callable[[Tensor, Tensor], Tensor] | None
-
-
-# Takes Adam's step in place, given w₁, w₂, and ν or None for 0. It may overwrite the gradients.
-#     m ← m + w₁ (g − m)        v ← v + w₂ (g² − v)        w ← w − step_size d
-# d is (m + ν (g − m)) / (√v + epsilon), after any `shrink` and then any `pulled(d, w)`.
-AdamKernel: TypeAlias = Callable[[Sequence[AdamOperands], Tensor, Tensor, Tensor | None], None]
+    SAME_GRAPH = enum.auto()
+    # A branch or a loop: it sees the outer graph's tensors, but its own cannot leave it.
+    CONTROL_FLOW = enum.auto()
+    # A `tf.function`, whose trace will be reused without running its Python again.
+    FUNCTION = enum.auto()
 
 
 @dataclass(frozen=True)

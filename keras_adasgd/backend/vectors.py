@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -60,14 +61,6 @@ def added(table: Tensor, part: Part) -> Tensor:
     return part.added_to(table) if isinstance(part, Rows) else table + part
 
 
-def _added_to_temporary(table: Tensor, part: Part) -> Tensor:
-    """`added`, for a table that nothing else refers to. PyTorch then makes no further copy."""
-    if isinstance(part, Rows):
-        return added(table, part)
-    table += backend.cast(part, table.dtype)
-    return table
-
-
 def dense(part: Part, shape: Sequence[int]) -> Tensor:
     return part.dense(shape) if isinstance(part, Rows) else part
 
@@ -78,7 +71,7 @@ def either(condition: Tensor, record: Any, other: Any) -> Any:
 
 
 def scaled_or_zero(part: Part, factor: Tensor) -> Part:
-    """A new tensor of at least float32. A factor of 0 also turns NaN and Inf into 0."""
+    """The product, in at least float32. A factor of 0 also turns NaN and Inf into 0."""
     dtype = wide_dtype([values_of(part)])
     factor = backend.cast(factor, dtype)
     return mapped(lambda values: backend.times_or_zero(backend.cast(values, dtype), factor), part)
@@ -94,22 +87,20 @@ def scaled(part: Part, factor: Tensor) -> Part:
     return mapped(multiply, part)
 
 
-def blended(old: Tensor, part: Part, weight: Tensor) -> Tensor:
+def blended(old: Tensor, part: Part, weight: Tensor, *, overwrite: bool = False) -> Tensor:
     """A moving average after it has taken in `part` with this weight."""
-    return _added_to_temporary(scaled(old, 1 - weight), scaled(part, weight))
+    if isinstance(part, Rows):
+        return added(scaled(old, 1 - weight), scaled(part, weight))
+    part, weight = backend.cast(part, old.dtype), backend.cast(weight, old.dtype)
+    return backend.lerp(old, part, weight, overwrite)
 
 
-def blended_square(old: Tensor, part: Part, weight: Tensor) -> Tensor:
+def blended_square(old: Tensor, part: Part, weight: Tensor, *, overwrite: bool = False) -> Tensor:
     """Like `blended`, for the square of `part`."""
-
-    def weighted_square(values: Tensor) -> Tensor:
-        # Not weight × g², for which XLA would store the g² of the gradient's norm.
-        square = values * backend.cast(weight, values.dtype)
-        square *= values
-        return square
-
-    square = mapped(weighted_square, part)
-    return _added_to_temporary(scaled(old, 1 - weight), square)
+    if isinstance(part, Rows):
+        return blended(old, mapped(lambda values: values * values, part), weight)
+    part, weight = backend.cast(part, old.dtype), backend.cast(weight, old.dtype)
+    return backend.lerp_square(old, part, weight, overwrite)
 
 
 def over_root(part: Part, mean_square: Tensor, epsilon: Tensor) -> Part:
@@ -123,16 +114,16 @@ def entries(tensors: Sequence[Tensor]) -> int:
     return sum(math.prod(tensor.shape) for tensor in tensors)
 
 
-def moved(weight: Tensor, part: Part, step_size: Tensor) -> Tensor:
+def moved(weight: Tensor, part: Part, step_size: Tensor, *, overwrite: bool = False) -> Tensor:
     """w − α d."""
     if isinstance(part, Rows) or not dtype_of(weight) == dtype_of(part) == wide_dtype([part]):
         return added(weight, scaled(part, -step_size))
-    return backend.plus_scaled(weight, part, backend.cast(-step_size, part.dtype))
+    return backend.plus_scaled(weight, part, backend.cast(-step_size, part.dtype), overwrite)
 
 
 def squared_norm(vector: Vector, dtype: str) -> Tensor:
-    sums = [backend.sum_of_squares(backend.cast(values_of(part), dtype)) for part in vector]
-    return backend.add_all(sums)
+    tensors = (backend.cast(values_of(part), dtype) for part in vector)
+    return functools.reduce(operator.add, (backend.sum_of_products(t, t) for t in tensors))
 
 
 def inner(left: Vector, right: Vector, dtype: str) -> Tensor:
@@ -144,6 +135,4 @@ def inner(left: Vector, right: Vector, dtype: str) -> Tensor:
             a, b = (a, matching(a, b)) if isinstance(a, Rows) else (matching(b, a), b)
         return backend.sum_of_products(*(backend.cast(values_of(part), dtype) for part in (a, b)))
 
-    if len(left) == 1:
-        return product(0)
-    return backend.add_all(list(backend.in_turn(product, len(left))))
+    return functools.reduce(operator.add, backend.in_turn(product, len(left)))

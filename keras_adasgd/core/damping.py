@@ -10,94 +10,100 @@ the step size. One step of power iteration for each batch follows that direction
 
 The gradient is shrunk along u, so that Adam's v measures the other directions. Dividing entry by
 entry brings u back, so the update is shrunk once more.
+
+A kernel W whose output is too large must move along u to mend that. Its slope ⟨G, W⟩ is then
+positive, and it is not damped while that lasts. Otherwise a rare class can fail to bring back an
+output that the other batches have saturated.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import TypeAlias
+from typing import NamedTuple
+
+import numpy as np
 
 from keras_adasgd import backend
-from keras_adasgd.backend import Shrink, Tensor, vectors, where
-from keras_adasgd.core.constants import Constants
-from keras_adasgd.core.sizes import Layout
+from keras_adasgd.backend import Tensor, vectors, where
+from keras_adasgd.core.config import Config
+from keras_adasgd.core.moments import Blend
+from keras_adasgd.core.sample import Observation
 
 # This offset gives a y of zeros a direction to start from, and is too short to be damped.
 START = 1e-3
 # A gradient with a smaller squared norm has no direction that float32 can resolve.
 TINY = 1e-30
 
-State: TypeAlias = list[Tensor]  # The column y for each of `Layout.matrices`.
+
+class State(NamedTuple):
+    directions: dict[int, Tensor]  # The column y for each slot of `Layout.damped`.
+    slopes: Tensor  # Two rows: the recent means of each matrix's slope, and of its magnitude.
 
 
-def damped(
-    gradients: Mapping[int, vectors.Part],
-    state: State | None,
-    squared_norms: Tensor,
-    learns: Tensor,
-    layout: Layout,
-    constants: Constants,
-) -> tuple[dict[int, vectors.Part], dict[int, Shrink], State | None]:
-    """Return the damped gradients and the maps that damped them, by slot, and the new state.
+class Damper(NamedTuple):
+    """The map M ↦ M − removed (yᵀ M) for a kernel of this shape, and what it takes to update y."""
 
-    `squared_norms` has an entry for every slot. The state stays as it is unless `learns` is true.
-    """
-    results, shrinks = dict(gradients), dict[int, Shrink]()
+    shape: tuple[int, ...]
+    y: Tensor
+    removed: Tensor
+    old: Tensor
+    kept: Tensor  # The share of y in the next one.
+    image_weight: Tensor
+    learns: Tensor
+
+
+def init(config: Config) -> State | None:
+    layout = config.layout
+    if not (config.damping and layout.damped):
+        return None
+    rows = {slot: shape[0] for slot in layout.damped if (shape := layout.matrix_shapes[slot])}
+    directions = {slot: np.zeros((count, 1), layout.dtype) for slot, count in rows.items()}
+    return State(directions, np.zeros((2, len(rows)), layout.dtype))
+
+
+def dampers(
+    state: State | None, seen: Observation, blend: Blend, config: Config
+) -> tuple[dict[int, Damper], State | None]:
+    """Return each matrix's damper by its slot, and the state with new slopes."""
     if state is None:
-        return results, shrinks, state
-    squared_norms = backend.taken(squared_norms, layout.matrix_slots)
-    learns = learns & (squared_norms > TINY)
+        return {}, None
+    layout, constants, weight = config.layout, config.constants, config.constants.direction_weight
+    squared_norms = backend.taken(seen.squared_norms, layout.damped_slots)
+    learns = blend.stepped & (squared_norms > TINY)
+    slopes = blend.outlier_scale * backend.taken(seen.radial_slopes, layout.damped_slots)
+    change = constants.least_first_weight * (backend.stack([slopes, abs(slopes)]) - state.slopes)
+    slopes = where(learns, state.slopes + change, state.slopes)
+    oversized = where(slopes[0] > 0, slopes[0] / slopes[1], 0) ** constants.slope_power
 
-    directions = dict(zip(layout.matrices, state, strict=True))
-    olds = [_together([directions[slot] for slot in slots]) for slots in layout.matrix_groups]
-    columns = [y + y.shape[-2] ** -1.5 * START for y in olds]
-    squares = backend.joined([backend.reshape(backend.column_sums(y * y), (-1,)) for y in columns])
-    share = backend.sqrt(backend.taken(backend.small(squares), layout.from_groups))
+    olds = [state.directions[slot] for slot in layout.damped]
+    columns = [y + y.shape[0] ** -1.5 * START for y in olds]
+    squares = backend.stack([backend.sum_of_products(y, y) for y in columns])
+    share = backend.sqrt(backend.maybe_numpy(squares))
     rest = backend.maximum(1 - share, 0) / layout.other_rows
-    kept = backend.minimum(backend.maximum(backend.sqrt(rest / share), constants.damping_floor), 1)
-    weight = constants.direction_weight
+    least = backend.maximum(oversized, constants.damping_floor)
+    kept = backend.minimum(backend.maximum(backend.sqrt(rest / share), least), 1)
     factors = (1 - kept) / (share * share), weight / (share * squared_norms), learns
-    by_group = (_by_group(factor, layout, columns[0]) for factor in factors)
-
-    for slots, old, y, removed, pull, learned in zip(
-        layout.matrix_groups, olds, columns, *by_group, strict=True
-    ):
-        if not (present := [slot for slot in slots if slot in gradients]):
-            continue
-        shape, batch = layout.shapes[slots[0]], tuple(y.shape[:-2])
-        dense = {slot: vectors.dense(gradients[slot], shape) for slot in present}
-        parts = [dense[s] if s in dense else backend.zeros_like(dense[present[0]]) for s in slots]
-        matrix = backend.cast(_together(parts), layout.dtype)
-        matrix = backend.reshape(matrix, (*batch, *layout.matrices[slots[0]]))
-        along = backend.matmul(y, matrix, transpose_left=True)
-        image = backend.matmul(matrix, along, transpose_right=True)
-        matrix = backend.minus_outer(matrix, removed := y * removed, along)
-        new = where(learned, (1 - weight) * y + pull * image, old)
-        outcome = backend.reshape(matrix, (*batch, *shape)), new, y, removed
-        rows = zip(*map(backend.shares, outcome), strict=True) if batch else [outcome]
-        for slot, (result, direction, *shrink) in zip(slots, rows, strict=True):
-            if slot in dense:
-                results[slot], directions[slot], shrinks[slot] = result, direction, Shrink(*shrink)
-    return results, shrinks, list(directions.values())
+    each = (backend.on_device(backend.fusion_barrier(factor), olds[0]) for factor in factors)
+    rows = zip(layout.damped, olds, columns, *map(backend.opaque_unstack, each), strict=True)
+    return {
+        slot: Damper(layout.shapes[slot], y, y * removed, old, 1 - weight, *others)
+        for slot, old, y, removed, *others in rows
+    }, State(dict(state.directions), slopes)
 
 
-def _together(tensors: Sequence[Tensor]) -> Tensor:
-    """A tensor on its own may be large, and is not copied into a stack."""
-    return backend.stack(tensors) if len(tensors) > 1 else tensors[0]
+def damped(gradient: vectors.Part, damper: Damper) -> tuple[Tensor, Tensor]:
+    """Return the damped gradient, and the next y."""
+    matrix, along = _projected(vectors.dense(gradient, damper.shape), damper.y)
+    image = backend.matmul(matrix, along, transpose_b=True)
+    y = where(damper.learns, damper.kept * damper.y + damper.image_weight * image, damper.old)
+    matrix = backend.minus_outer(matrix, damper.removed, along, overwrite=False)
+    return backend.reshape(matrix, damper.shape), y
 
 
-def _by_group(factors: Tensor, layout: Layout, like: Tensor) -> Iterator[Tensor]:
-    """Cut a vector with an entry for each matrix into parts that multiply each group."""
-    factors = backend.computed_once(backend.taken(factors, layout.to_groups))
-    factors, end = backend.placed(factors, like), 0
-    each = backend.shares(factors)
-    for slots in layout.matrix_groups:
-        start, end = end, end + len(slots)
-        yield factors[start:end, None, None] if len(slots) > 1 else each[start]
+def shrunk(direction: Tensor, damper: Damper) -> Tensor:
+    matrix, along = _projected(direction, damper.y)
+    matrix = backend.minus_outer(matrix, damper.removed, along, overwrite=True)
+    return backend.reshape(matrix, damper.shape)
 
 
-def shrunk(tensor: Tensor, shrink: Shrink | None) -> Tensor:
-    if shrink is None:
-        return tensor
-    y, removed = shrink
+def _projected(tensor: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """The tensor as a matrix M, and yᵀ M."""
     matrix = backend.reshape(backend.cast(tensor, y.dtype), (y.shape[0], -1))
-    matrix = backend.minus_outer(matrix, removed, backend.matmul(y, matrix, transpose_left=True))
-    return backend.reshape(matrix, tuple(tensor.shape))
+    return matrix, backend.matmul(y, matrix, transpose_a=True)

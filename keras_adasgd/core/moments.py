@@ -1,8 +1,18 @@
 """The records that Adam's direction and SOAP's have in common."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, TypeVar
 
-from keras_adasgd.backend import Tensor, vectors
+from keras_adasgd.backend import Tensor
+
+Entry = TypeVar("Entry")
+
+
+class BySlot(Protocol[Entry]):
+    """A list with an entry for each weight, or a view of variables that acts like one."""
+
+    def __getitem__(self, slot: int, /) -> Entry: ...
+
+    def __setitem__(self, slot: int, entry: Entry, /) -> None: ...
 
 
 class Side(NamedTuple):
@@ -33,7 +43,7 @@ class Moments(NamedTuple):
     sides: tuple[Side | None, ...] = ()
 
 
-class Turn(NamedTuple):
+class RotationWeights(NamedTuple):
     """SOAP's part of a `Blend`."""
 
     refreshes: Tensor
@@ -45,28 +55,19 @@ class Blend(NamedTuple):
     """How one gradient enters the moments. Its weights are 0 unless `stepped` is true.
 
     Attributes:
-        shortening: The factor on the gradient. It is 1 but for an outlier.
+        outlier_scale: The factor on the gradient. It is 1 but for an outlier.
         first_weight: Its weight in the mean m, which is Adam's 1 − β₁.
         second_weight: Its weight in the mean square v.
         forgets: It replaces all that the moments hold.
-        is_flat: It is exactly zero.
-        newest_share: Its share in the step, which takes the rest from m. None stands for 0.
-        bias: For AMSGrad, the share of v that Keras's Adam would have gathered by now.
+        newest: Its share in the step, which takes the rest from m. None stands for 0.
+        bias_correction: For AMSGrad, the share of v that Keras's Adam would have gathered by now.
     """
 
     stepped: Tensor
-    shortening: Tensor
+    outlier_scale: Tensor
     first_weight: Tensor
     second_weight: Tensor
     forgets: Tensor
-    is_flat: Tensor
-    newest_share: Tensor | None = None
-    bias: Tensor | None = None
-    turn: Turn | None = None
-
-
-def momentum(mean: Tensor, gradient: vectors.Part, blend: Blend) -> Tensor:
-    """The quasi-hyperbolic momentum of Ma and Yarats (2019), which answers sooner than m alone."""
-    if blend.newest_share is None:
-        return mean
-    return vectors.blended(mean, gradient, blend.newest_share)
+    newest: Tensor | None = None
+    bias_correction: Tensor | None = None
+    rotation: RotationWeights | None = None

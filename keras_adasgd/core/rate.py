@@ -27,38 +27,27 @@ class Bounds:
 
 
 class State(NamedTuple):
-    shown: Tensor = 0.0  # The step size for the logs, or 0 before the first step.
+    step_size: Tensor = 0.0  # For the logs, or 0 before the first step.
     share: Tensor = 1.0  # The last step's `learning_rate` over `highest`.
-    highest: Tensor = 0.0  # The highest `learning_rate` of any step.
+    highest: Tensor = 0.0  # The highest `learning_rate` of any step, or 0 before the first.
     changed: Tensor = 0.0  # 1 once a step has found another rate than the default.
-    # Earlier releases kept a rate that was set as a factor on the step size, and as a ceiling on
-    # it. Only their files give these two fields other values.
-    factor: Tensor = 1.0
-    ceiling: Tensor = 0.0
+    longest: Tensor = 0.0  # The run's limit on a step at a share of 1.
 
 
-def observed(state: State, rate: Tensor, default: float | None, restart: Tensor) -> State:
+def observed(state: State, rate: Tensor, default: float | None, position: Tensor) -> State:
     """Take in this step's `learning_rate`. `default` is None if the script gave a rate."""
     rate = where(rate > FLOOR, rate, FLOOR)
-    highest = backend.maximum(state.highest, rate)
+    first = rate / where(state.share > 0, state.share, 1)
+    highest = where(state.highest > 0, backend.maximum(state.highest, rate), first)
     return state._replace(
         share=rate / highest,
         highest=highest,
         changed=state.changed if default is None else where(rate == default, state.changed, 1),
-        # A factor that was relative to a final decay's tiny steps must not blow up the next run.
-        factor=where(restart, backend.minimum(state.factor, 1), state.factor),
+        longest=backend.maximum(where(position > 0, state.longest, 0), MOST_OVER_RATE * highest),
     )
 
 
-def multiplier(state: State) -> Tensor:
-    return state.factor * state.share
-
-
-def limit(state: State, default: float | None, unlimited: Tensor) -> Tensor:
+def limit(state: State, default: float | None) -> Tensor:
     """The longest step that the script's rate allows."""
-    is_free = unlimited if default is None else unlimited | (state.changed == 0)
-    return where(is_free, CEILING, MOST_OVER_RATE * state.share * state.highest)
-
-
-def under_ceiling(state: State, step_size: Tensor) -> Tensor:
-    return where(state.ceiling > 0, backend.minimum(step_size, state.ceiling), step_size)
+    longest = state.share * state.longest
+    return longest if default is None else where(state.changed == 0, CEILING, longest)

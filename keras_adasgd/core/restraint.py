@@ -7,15 +7,14 @@ can hold it. The step size multiplies both, and does not change where they balan
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 from keras_adasgd import backend
 from keras_adasgd.backend import Tensor, vectors, where
-from keras_adasgd.core import run
-from keras_adasgd.core.constants import Constants
-from keras_adasgd.core.moments import Blend
-from keras_adasgd.core.sizes import Layout
+from keras_adasgd.core import rule, run
+from keras_adasgd.core.config import Config
+from keras_adasgd.core.moments import Blend, BySlot
+from keras_adasgd.core.sample import Observation, root_mean_square
 
 
 class State(NamedTuple):
@@ -38,52 +37,55 @@ class Pull(NamedTuple):
     calm: Tensor | None
 
 
-def anchored(state: State, weights: Sequence[Tensor], layout: Layout) -> State:
-    def taken() -> list[Tensor]:
-        keeps = backend.placed(state.is_anchored, weights[0]) != 0
-        pairs = zip(state.anchors, layout.kernels, strict=True)
-        return [where(keeps, anchor, weights[slot]) for anchor, slot in pairs]
-
-    anchors = backend.if_needed(state.is_anchored == 0, taken, state.anchors)
-    return State(backend.zeros_like(state.is_anchored) + 1, anchors)
-
-
 def pulls(
-    state: State,
-    progress: run.State,
-    sizes: Tensor,
-    distances: Tensor,
+    state: State | None,
+    weights: BySlot[Tensor],
+    advanced: rule.State,
+    seen: Observation,
     blend: Blend,
-    layout: Layout,
-    constants: Constants,
-) -> dict[int, Pull]:
-    """Return each kernel's pull by its slot. `distances` are those of the samples."""
-    stiffness = strength(backend.cast(progress.batches, layout.dtype), layout, constants)
-    stiffness = where(progress.watched, constants.watched_share * stiffness, stiffness)
+    config: Config,
+) -> tuple[dict[int, Pull], State | None]:
+    """Return each kernel's pull by its slot, and the new state."""
+    if state is None:
+        return {}, None
+    layout, constants, sizes = config.layout, config.constants, advanced.tensors.sizes
+    state = _anchored(state, [weights[slot] for slot in layout.kernels])
+    stiffness = strength(backend.cast(advanced.run.batches, layout.dtype), config)
+    stiffness = where(advanced.run.watched, constants.watched_share * stiffness, stiffness)
     # If the data drags one kernel far against its pull, the sizes are too small for the targets.
     # Behind an embedding that is usual, and a freed kernel would undo the embedding's pull.
     if not layout.tables:
+        distances = root_mean_square(advanced.tensors.start - seen.weights)
         furthest = -backend.least(where(layout.is_kernel, -distances / sizes, 0))
         stiffness = stiffness / (1 + (furthest / constants.too_far) ** 4)
     # Gradients of pure noise give the direction a mean square of w₁ / (2 − w₁).
     calm = constants.calm_share * blend.first_weight / (2 - blend.first_weight)
 
-    acts, like = blend.stepped & run.repeats(progress), state.anchors[0]
-    calm = backend.placed(where(acts, calm, 1), like)
+    acts, like = blend.stepped & run.repeats(advanced.run), state.anchors[0]
+    calm = backend.on_device(where(acts, calm, 1), like)
     stiffness, reaches = (
-        backend.shares(backend.placed(backend.computed_once(vector), like))
+        backend.opaque_unstack(backend.on_device(backend.fusion_barrier(vector), like))
         for vector in (where(acts, stiffness / sizes, 0), where(acts, constants.far * sizes, 1))
     )
     # A step uses few of an embedding's rows, so its direction is short even if it is all noise.
     return {
         slot: Pull(anchor, stiffness[slot], reaches[slot], None if slot in layout.tables else calm)
         for slot, anchor in zip(layout.kernels, state.anchors, strict=True)
-    }
+    }, state
 
 
-def strength(batches: Tensor, layout: Layout, constants: Constants) -> Tensor:
+def _anchored(state: State, kernels: list[Tensor]) -> State:
+    def taken() -> list[Tensor]:
+        keeps = backend.on_device(state.is_anchored, kernels[0]) != 0
+        return [where(keeps, *pair) for pair in zip(state.anchors, kernels, strict=True)]
+
+    anchors = backend.if_needed(state.is_anchored == 0, taken, state.anchors)
+    return State(backend.zeros_like(state.is_anchored) + 1, anchors)
+
+
+def strength(batches: Tensor, config: Config) -> Tensor:
     """The pull at a distance of one size, if it did not level off, with `batches` in a pass."""
-    entries = layout.kernel_entries
+    entries, constants = config.layout.kernel_entries, config.constants
     small = (constants.small_side + constants.side_per_batch * batches) ** 2
     others = backend.maximum(batches - 1 + constants.whole_batch, 0)
     standard_error = backend.sqrt(others) / (batches + constants.few_batches)
@@ -101,9 +103,8 @@ def pulled(direction: Tensor, weight: Tensor, pull: Pull) -> Tensor:
     factor = pull.stiffness / (1 + backend.sqrt(_mean_square(way_back, pull)) / pull.reach)
     if pull.calm is not None:
         factor = factor * backend.minimum(_mean_square(direction, pull) / pull.calm, 1) ** 2
-    return vectors.moved(direction, way_back, factor)
+    return vectors.moved(direction, way_back, factor, overwrite=True)
 
 
 def _mean_square(tensor: Tensor, pull: Pull) -> Tensor:
-    total = backend.cast(backend.sum_of_squares(tensor), pull.reach.dtype)
-    return total / math.prod(tensor.shape)
+    return vectors.squared_norm([tensor], pull.reach.dtype) / math.prod(tensor.shape)

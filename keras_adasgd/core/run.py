@@ -21,8 +21,7 @@ class State(NamedTuple):
     first_epoch: Tensor = 0  # The epoch at which the run began.
     in_epoch: Tensor = False  # `fit` is between the start and the end of an epoch.
     earlier: Tensor = 0  # The steps of the short runs that directly precede this one.
-    unlimited: Tensor = False  # It began in a release in which the script's rate was no limit.
-    format: Tensor = 5  # Formats 1 to 3 have 0 here.
+    format: Tensor = 0  # The rule only passes on this mark, which saved files need.
     batches: Tensor = 0  # The updates of a pass over the data while it is restrained, or else 0.
     watched: Tensor = False  # The script will stop the run if it gets worse on held-out data.
 
@@ -85,6 +84,7 @@ class Plan:
         return State(
             restart=state.restart or self._needs_restart(state),
             first_epoch=initial_epoch,
+            format=state.format,
             earlier=state.earlier + state.position if state.position < SHORT_RUN else 0,
         )
 

@@ -6,15 +6,17 @@ docs/how-it-works/adasoap.md says where this departs from their method, and why.
 import collections
 import functools
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import keras
+import numpy as np
 
 from keras_adasgd import backend
 from keras_adasgd.backend import Tensor, vectors, where
-from keras_adasgd.core.moments import Blend, Moments, Side, Turn, momentum
+from keras_adasgd.core import adam, run
+from keras_adasgd.core.config import Config
+from keras_adasgd.core.moments import Blend, BySlot, Moments, RotationWeights, Side
 
 # The lowest weight of a new gradient in the factors. v forgets as fast, because the bases move.
 RECENT_WEIGHT = 0.05
@@ -31,15 +33,21 @@ JITTER = 1e-5
 GROUP = 2**18
 
 
-@dataclass(frozen=True)
-class Settings:
-    period: int | None = None  # The steps between two refreshes. None lets them grow.
-    has_short_memory: bool = True  # The rotated v forgets faster than Adam's.
-
-
 class Bursts(NamedTuple):
     recent_squared_norm: Tensor = 0.0
     burst: Tensor = 0.0  # How far those gradients exceeded that mean when they arrived.
+
+
+def init(slot: int, config: Config) -> tuple[Side | None, ...]:
+    """A weight's sides, or none at all if neither is rotated."""
+    assert config.rotation
+    lengths, dtype = config.layout.matrix_shapes[slot] or (1, 1), config.layout.wide_dtypes[slot]
+    shapes = [side_shape(*pair, config.rotation.longest_side) for pair in (lengths, lengths[::-1])]
+    sides = tuple(
+        Side(np.zeros(s, dtype), np.broadcast_to(np.eye(s[-1], dtype=dtype), s)) if s else None
+        for s in shapes
+    )
+    return sides if any(shapes) else ()
 
 
 def side_shape(length: int, other: int, longest: int) -> tuple[int, ...] | None:
@@ -54,31 +62,29 @@ def side_shape(length: int, other: int, longest: int) -> tuple[int, ...] | None:
     return (length // block, block, block) if block > 1 else None
 
 
-def turned(
-    old: Bursts,
-    blend: Blend,
-    squared_norm: Tensor,
-    age: Tensor,
-    may_forget: Tensor,
-    settings: Settings,
-) -> tuple[Turn, Bursts]:
+def with_weights(
+    blend: Blend, old: Bursts, squared_norm: Tensor, age: Tensor, state: run.State, config: Config
+) -> tuple[Blend, Bursts]:
     """Work out how the `age`-th gradient enters the factors and the rotated v.
 
     If v forgot a rare class between two of its batches, the other batches would get steps as long
-    as those. And only a long memory lets the steps shrink with the gradients. So v `may_forget`
-    only in a run that has a final decay, and while no pull restrains it.
+    as those. And only a long memory lets the steps shrink with the gradients. So v has a short one
+    only in a run with a final decay, and while no pull restrains it.
     """
+    assert config.rotation
     recent = where(blend.stepped, backend.maximum(blend.second_weight, RECENT_WEIGHT), 0)
-    turn = Turn(blend.stepped & is_due(age - 1, settings.period), recent, blend.second_weight)
-    if not settings.has_short_memory:
-        return turn, old
-    mean = (1 - recent) * old.recent_squared_norm + recent * squared_norm
-    excess = where(mean > 0, squared_norm / mean, 0)
-    burst = old.burst + recent * excess * (excess - old.burst)
-    short = RECENT_WEIGHT * MILD_BURST / backend.maximum(burst, MILD_BURST)
-    weight = backend.maximum(blend.second_weight, where(blend.stepped & may_forget, short, 0))
-    new = vectors.either(blend.stepped, Bursts(mean, burst), old)
-    return turn._replace(second_weight=weight), new
+    weight, new = blend.second_weight, old
+    if config.beta_2 is None:
+        mean = (1 - recent) * old.recent_squared_norm + recent * squared_norm
+        excess = where(mean > 0, squared_norm / mean, 0)
+        burst = old.burst + recent * excess * (excess - old.burst)
+        short = RECENT_WEIGHT * MILD_BURST / backend.maximum(burst, MILD_BURST)
+        is_tiny = config.layout.kernel_entries < config.constants.small_side**2  # Hardly pulled.
+        may_forget = (config.plan.length(state) > 0) & (~run.repeats(state) | is_tiny)
+        weight = backend.maximum(weight, where(blend.stepped & may_forget, short, 0))
+        new = vectors.either(blend.stepped, Bursts(mean, burst), old)
+    refreshes = blend.stepped & is_due(age - 1, config.rotation.period)
+    return blend._replace(rotation=RotationWeights(refreshes, recent, weight)), new
 
 
 def is_due(age: Tensor, period: int | None) -> Tensor:
@@ -90,20 +96,22 @@ def is_due(age: Tensor, period: int | None) -> Tensor:
 
 
 def direction(
-    moments: Moments, gradient: vectors.Part, epsilon: Tensor, blend: Blend
+    moments: Moments, gradient: vectors.Part, epsilon: Tensor, blend: Blend, earlier: Tensor | None
 ) -> tuple[Tensor, Moments]:
-    assert blend.turn is not None
+    """It waits for an `earlier` result, or the temporaries of all kernels would exist at once."""
+    assert blend.rotation
     gradient = vectors.dense(gradient, moments.mean.shape)
     bases = [side and side.basis for side in moments.sides]
+    changing = moments[:2], [side and side.factor for side in moments.sides]
+    if earlier is not None:
+        gradient, changing = backend.after(earlier, gradient, changing)
     sides = tuple(
-        side and Side(_blended(side, axis, gradient, blend.turn.factor_weight), side.basis)
-        for axis, side in enumerate(moments.sides)
+        None if old is None else Side(_blended(old, axis, gradient, blend), bases[axis])
+        for axis, old in enumerate(changing[1])
     )
-    gradient = _rotated(gradient, bases)
-    mean = vectors.blended(moments.mean, gradient, blend.first_weight)
-    square = vectors.blended_square(moments.square, gradient, blend.turn.second_weight)
-    step = _rotated(tempered(momentum(mean, gradient, blend), square, epsilon), bases, back=True)
-    return step, Moments(mean, square, sides=sides)
+    moments, weight = Moments(*changing[0], sides=sides), blend.rotation.second_weight
+    momentum, moments = adam.averaged(moments, _rotated(gradient, bases), weight, blend)
+    return _rotated(tempered(momentum, moments.square, epsilon), bases, back=True), moments
 
 
 def tempered(mean: Tensor, mean_square: Tensor, epsilon: Tensor) -> Tensor:
@@ -119,18 +127,19 @@ def tempered(mean: Tensor, mean_square: Tensor, epsilon: Tensor) -> Tensor:
     return mean * (scale / (half * backend.sqrt(half)))
 
 
-def refreshed_if_due(moments: Mapping[int, Moments], blend: Blend) -> Iterator[tuple[int, Moments]]:
-    """Yield the moments that have sides by slot, in new bases if a refresh is due.
+def refresh_if_due(moments: BySlot[Moments], slots: Sequence[int], blend: Blend) -> None:
+    """Bring the moments of these slots into new bases if a refresh is due.
 
     That comes before the gradient is added, so that the basis is independent of it.
     """
-    assert blend.turn is not None
-    slots = _groups(moments)
-    groups = [[moments[slot] for slot in group] for group in slots]
-    revisions = [(functools.partial(_refreshed, group), _tensors(group)) for group in groups]
-    revised = backend.revised_if(blend.turn.refreshes, revisions) if slots else ()
-    for indices, group, tensors in zip(slots, groups, revised, strict=True):
-        yield from zip(indices, _filled(group, tensors), strict=True)
+    assert blend.rotation
+    grouped = _groups({slot: moments[slot] for slot in slots})
+    groups = [[moments[slot] for slot in group] for group in grouped]
+    revisions = [(functools.partial(_refreshed, group), _flattened(group)) for group in groups]
+    revised = backend.revised_if(blend.rotation.refreshes, revisions) if groups else ()
+    for indices, group, tensors in zip(grouped, groups, revised, strict=True):
+        for slot, new in zip(indices, _unflattened(group, tensors), strict=True):
+            moments[slot] = new
 
 
 def iterated(bases: Tensor, factors: Tensor) -> Tensor:
@@ -159,20 +168,20 @@ def _groups(moments: Mapping[int, Moments]) -> list[list[int]]:
     return groups
 
 
-def _tensors(group: Sequence[Moments]) -> list[Tensor]:
+def _flattened(group: Sequence[Moments]) -> list[Tensor]:
     return [leaf for leaf in keras.tree.flatten(group) if leaf is not None]
 
 
-def _filled(group: Sequence[Moments], tensors: Sequence[Tensor]) -> list[Moments]:
-    """The inverse of `_tensors`."""
+def _unflattened(group: Sequence[Moments], tensors: Sequence[Tensor]) -> list[Moments]:
+    """The inverse of `_flattened`."""
     rest = iter(tensors)
     return keras.tree.map_structure(lambda leaf: None if leaf is None else next(rest), group)
 
 
 def _refreshed(group: Sequence[Moments], tensors: Sequence[Tensor]) -> list[Tensor]:
-    group = _filled(group, tensors)
+    group = _unflattened(group, tensors)
     new = iter(_improved([side for own in group for side in own.sides if side]))
-    return _tensors([_carried(own, [side and next(new) for side in own.sides]) for own in group])
+    return _flattened([_carried(own, [side and next(new) for side in own.sides]) for own in group])
 
 
 def _improved(sides: Sequence[Side]) -> list[Side]:
@@ -210,10 +219,11 @@ def _folded(tensor: Tensor, axis: int, like: Tensor) -> Tensor:
     return backend.reshape(tensor, (-1, *side) if axis else (*side, -1))
 
 
-def _blended(side: Side, axis: int, gradient: Tensor, weight: Tensor) -> Tensor:
-    matrix = _folded(gradient, axis, side.factor)
-    equation = "r...i,r...j->...ij" if axis else "...ic,...jc->...ij"
-    return vectors.blended(side.factor, backend.product(equation, matrix, matrix), weight)
+def _blended(factor: Tensor, axis: int, gradient: Tensor, blend: Blend) -> Tensor:
+    assert blend.rotation
+    matrix = _folded(gradient, axis, factor)
+    square = backend.product("r...i,r...j->...ij" if axis else "...ic,...jc->...ij", matrix, matrix)
+    return vectors.blended(factor, square, blend.rotation.factor_weight, overwrite=True)
 
 
 def _rotated(tensor: Tensor, bases: Sequence[Tensor | None], *, back: bool = False) -> Tensor:

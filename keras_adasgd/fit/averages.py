@@ -21,10 +21,10 @@ class Averages(keras.callbacks.Callback):
     """
 
     def __init__(
-        self, optimizers: Sequence[Any], theirs: Sequence[Any], epochs: int, steps: int | None
+        self, optimizers: Sequence[AdaAdam], theirs: Sequence[Any], epochs: int, steps: int | None
     ) -> None:
         super().__init__()
-        self._optimizers = [each for each in optimizers if isinstance(each, AdaAdam)]
+        self._optimizers = optimizers
         self._theirs, self._epochs, self._steps = theirs, epochs, steps
         self._wanted: list[AdaAdam] = []
 
@@ -37,47 +37,47 @@ class Averages(keras.callbacks.Callback):
         self._wanted = []
         for optimizer in self._optimizers:
             # The first epoch counts the steps, so any later one has its decay.
-            no_end = is_unknown and self._epochs == 1 and optimizer._plan.total_steps is None
-            if optimizer._keep_average(by_default=(may_stop or no_end) and not has_ema):
+            no_end = is_unknown and self._epochs == 1 and not optimizer.shared.plan.total_steps
+            if optimizer.extras.keep_average(by_default=(may_stop or no_end) and not has_ema):
                 self._wanted.append(optimizer)
         if not all(average.is_in_step for average in self._averages()):
             model.train_function = None
 
     def on_epoch_begin(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
         # Undo the swaps in reverse order, since two optimizers may share a weight. A new run starts
-        # from the average that was shown.
+        # from the average that the model holds.
         for optimizer in reversed(self._optimizers):
-            if optimizer._average and not optimizer._run.read_on_host().restart:
-                optimizer._average.hide()
+            if optimizer.extras.average and not optimizer.shared.run.read_on_host().restart:
+                optimizer.extras.average.swap_out()
 
     def on_test_begin(self, logs: dict[str, Any] | None = None) -> None:
-        self._show()
+        self._swap_in()
 
     def on_epoch_end(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
-        self._show()
+        self._swap_in()
 
     @contextlib.contextmanager
     def throughout_fit(self) -> Iterator[None]:
         """Covers what no callback is told of: checkpoints within an epoch, and errors."""
         with contextlib.ExitStack() as stack:
-            stack.callback(self._show)
+            stack.callback(self._swap_in)
             for callback in self._theirs:
                 if isinstance(callback, keras.callbacks.ModelCheckpoint):
-                    stack.enter_context(keras_private.saving_within(callback, self._shown))
+                    stack.enter_context(keras_private.saving_within(callback, self._swapped_in))
             yield
 
     def _averages(self) -> list[Average]:
-        return [optimizer._average for optimizer in self._wanted if optimizer._average]
+        return [each.extras.average for each in self._wanted if each.extras.average]
 
-    def _show(self) -> None:
+    def _swap_in(self) -> None:
         for optimizer in self._wanted:
-            if optimizer._average and not keras_private.is_empty(optimizer):
-                optimizer._average.show()
+            if optimizer.extras.average and not keras_private.is_empty(optimizer):
+                optimizer.extras.average.swap_in()
 
     @contextlib.contextmanager
-    def _shown(self) -> Iterator[None]:
+    def _swapped_in(self) -> Iterator[None]:
         with contextlib.ExitStack() as stack:
             if self.model is not None:  # On JAX, asking for it brings the variables up to date.
                 for average in self._averages():
-                    stack.enter_context(average.shown())
+                    stack.enter_context(average.swapped_in())
             yield

@@ -20,6 +20,7 @@ from keras_adasgd.fit.averages import Averages
 from keras_adasgd.fit.repeats import Repeats
 from keras_adasgd.fit.run_length import RunLength, optimizers_of
 from keras_adasgd.fit.safekeeping import Safekeeping
+from keras_adasgd.optimizers.adaadam import AdaAdam
 
 
 def _fit(stock: Callable[..., Any], model: keras.Model, *args: Any, **kwargs: Any) -> Any:
@@ -31,8 +32,9 @@ def _fit(stock: Callable[..., Any], model: keras.Model, *args: Any, **kwargs: An
     first, last, steps = given["initial_epoch"], given["epochs"], given["steps_per_epoch"]
     theirs = _listed(given["callbacks"])
     lengths = [RunLength(optimizer, name, last, steps) for optimizer, name in optimizers.items()]
-    averages, safekeeping = Averages(list(optimizers), theirs, last - first, steps), Safekeeping()
-    repeats = Repeats(list(optimizers), theirs, last - first, steps)
+    with_extras = [optimizer for optimizer in optimizers if isinstance(optimizer, AdaAdam)]
+    averages, safekeeping = Averages(with_extras, theirs, last - first, steps), Safekeeping()
+    repeats = Repeats(with_extras, theirs, last - first, steps)
     # Ours come first, so that the user's find the logs complete.
     arranged = [*lengths, averages, repeats, *[safekeeping] * (backend.NAME == "jax"), *theirs]
 

@@ -10,21 +10,22 @@ from typing import Any
 import keras
 
 from keras_adasgd import formats
+from keras_adasgd.optimizers.adaadam import AdaAdam
 from keras_adasgd.optimizers.base import ours_within
 
 
 def set_state_tree(stock: Callable[..., None], model: keras.Model, state_tree: Any) -> None:
     """Orbax restores a model through this method."""
     optimizers = ours_within(getattr(model, "optimizer", None))
-    for optimizer in optimizers:
+    for optimizer in (each for each in optimizers if isinstance(each, AdaAdam)):
         names = state_tree.get("optimizer_variables", {}).get(optimizer.name, {})
         if "average_counts" in names:
-            optimizer._keep_average(by_default=True)
+            optimizer.extras.keep_average(by_default=True)
         if "is_anchored" in names:
-            optimizer._keep_anchors()
+            optimizer.extras.keep_anchors()
     stock(model, state_tree)
     for optimizer in optimizers:
-        optimizer._upgrade()
+        optimizer.upgrade()
 
 
 def load_wrapper(stock: Callable[..., None], wrapper: keras.Optimizer, store: Any) -> None:

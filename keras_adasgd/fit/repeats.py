@@ -18,10 +18,10 @@ class Repeats(keras.callbacks.Callback):
     """
 
     def __init__(
-        self, optimizers: Sequence[Any], theirs: Sequence[Any], epochs: int, steps: int | None
+        self, optimizers: Sequence[AdaAdam], theirs: Sequence[Any], epochs: int, steps: int | None
     ) -> None:
         super().__init__()
-        self._optimizers = [each for each in optimizers if isinstance(each, AdaAdam)]
+        self._optimizers = optimizers
         self._epochs, self._has_passes = epochs, steps is None
         stops = (each for each in theirs if isinstance(each, keras.callbacks.EarlyStopping))
         self._is_watched = any(stop.monitor.startswith("val_") for stop in stops)
@@ -31,14 +31,14 @@ class Repeats(keras.callbacks.Callback):
         super().set_params(params)
         for optimizer in self._optimizers:
             if self._has_passes and self._epochs > 1:
-                optimizer._keep_anchors()
-            if (anchors := optimizer._anchors) and not anchors.is_in_step:
+                optimizer.extras.keep_anchors()
+            if (anchors := optimizer.extras.anchors) and not anchors.is_in_step:
                 self.model.train_function = None
 
     def on_epoch_begin(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
         for optimizer in self._optimizers:
-            state = optimizer._run.read_on_host()
-            batches = state.batches if self._has_passes and optimizer._builds_anchors else 0
-            optimizer._run.write_on_host(state._replace(batches=batches, watched=self._is_watched))
-            if not batches and optimizer._anchors:
-                optimizer._anchors.release()
+            run, extras = optimizer.shared.run, optimizer.extras
+            batches = run.read_on_host().batches if self._has_passes and extras.wants_anchors else 0
+            run.change_on_host(batches=batches, watched=self._is_watched)
+            if not batches and extras.anchors:
+                extras.anchors.release()

@@ -12,7 +12,7 @@ from keras_adasgd.adasgd.mixin import AdaSGDMixin
 from keras_adasgd.backend import keras_private
 from keras_adasgd.fit.epochs import Epochs
 from keras_adasgd.monitor import diagnosis
-from keras_adasgd.optimizers.base import ours
+from keras_adasgd.optimizers.base import AdaptiveOptimizer, ours
 
 
 class RunLength(keras.callbacks.Callback):
@@ -26,10 +26,12 @@ class RunLength(keras.callbacks.Callback):
         steps: `steps_per_epoch` as given to `fit`, for the same case.
     """
 
-    def __init__(self, optimizer: Any, name: str, epochs: int, steps: int | None) -> None:
+    def __init__(
+        self, optimizer: AdaptiveOptimizer, name: str, epochs: int, steps: int | None
+    ) -> None:
         super().__init__()
         self._optimizer, self._name, self._last_epoch, self._steps = optimizer, name, epochs, steps
-        self._run, self._plan = optimizer._run, optimizer._plan
+        self._run, self._plan = optimizer.shared.run, optimizer.shared.plan
         self._group = optimizer.gradient_accumulation_steps or 1
         self._losses: list[float] = []
         self._step_sizes: list[float] = []
@@ -40,17 +42,17 @@ class RunLength(keras.callbacks.Callback):
         optimizer = self._optimizer
         # An unbuilt Adam takes nothing from a file. Ours does so only to resume the file's run.
         if not self._plan.resumes(self._run.read_on_host(), initial_epoch):
-            optimizer._discard_waiting()
-        optimizer._in_fit = True
+            optimizer.discard_waiting()
+        optimizer.shared.in_fit = True
         try:
             yield
         finally:
-            optimizer._in_fit = False
+            optimizer.shared.in_fit = False
             if self._has_begun and not keras_private.is_empty(optimizer):
                 self._run.change_on_host(in_epoch=False)
                 last = self._smallest_weight()
                 is_put_back = self._has_moved and last == self._first_weight  # By a callback.
-                optimizer._last_weight = b"" if is_put_back else last
+                optimizer.shared.last_weight = b"" if is_put_back else last
 
     def set_params(self, params: dict[str, Any]) -> None:
         super().set_params(params)
@@ -87,32 +89,33 @@ class RunLength(keras.callbacks.Callback):
         if isinstance(loss := logs.get("loss"), float) and math.isfinite(loss + now.learning_rate):
             self._losses.append(loss)
             self._step_sizes.append(now.learning_rate)
-        self._optimizer._report(diagnosis.Fit(self._losses, self._step_sizes))
+        self._optimizer.report(diagnosis.Fit(self._losses, self._step_sizes))
 
     def on_train_end(self, logs: dict[str, Any] | None = None) -> None:
         self._has_moved = self._has_begun and self._smallest_weight() != self._first_weight
-        self._optimizer._report(diagnosis.Fit(self._losses, self._step_sizes, has_ended=True))
+        self._optimizer.report(diagnosis.Fit(self._losses, self._step_sizes, has_ended=True))
 
     def _build_if_loaded(self) -> None:
         """Take in loaded state now. TensorFlow would build only after the callbacks have acted."""
         model, optimizer = self.model, self._optimizer
         is_stock = type(model).train_step in (keras.Model.train_step, AdaSGDMixin.train_step)
-        is_loaded = not optimizer.built and (optimizer._waiting or optimizer.estimates.steps)
+        is_loaded = not optimizer.built and (optimizer.waiting or optimizer.estimates.steps)
         if is_loaded and is_stock and optimizer is ours(model.optimizer):
             with backend.distribution_scope(optimizer.variables[0]):
                 model.optimizer.build(model.trainable_variables)
-        optimizer._upgrade()
+        optimizer.upgrade()
 
     def _enter_run(self, epoch: int) -> None:
         optimizer, before = self._optimizer, self._run.read_on_host()
         state, self._first_weight = self._plan.at_fit(before, epoch), self._smallest_weight()
         if optimizer.built and not self._plan.resumes(before, epoch):
             # Other weights than the last `fit` ended with, as after a range test, start afresh.
-            if optimizer._last_weight not in (None, self._first_weight):
-                optimizer._forget()
+            if optimizer.shared.last_weight not in (None, self._first_weight):
+                optimizer.forget()
                 state = state._replace(restart=True, earlier=0)
             elif before.position > 0 and self._plan.length(before) == 0:
-                optimizer._forget_rates()  # Steps outside `fit` may have been a range test too.
+                # Steps outside `fit` may have been a range test too.
+                optimizer.shared.forget_rates()
         self._run.write_on_host(state)
         first, steps = min(state.first_epoch, epoch), self._steps
         if steps is None:  # A run that is resumed has counted its epochs.
@@ -135,12 +138,12 @@ class RunLength(keras.callbacks.Callback):
         return backend.on_host(backend.read(smallest)).tobytes()
 
 
-def optimizers_of(model: keras.Model) -> dict[Any, str]:
+def optimizers_of(model: keras.Model) -> dict[AdaptiveOptimizer, str]:
     """Find our optimizers among the model's attributes, also inside wrappers and containers.
 
     Each comes with the attribute's name, and a number if that holds several.
     """
-    found: dict[Any, str] = {}
+    found: dict[AdaptiveOptimizer, str] = {}
     for name, value in [("optimizer", getattr(model, "optimizer", None)), *vars(model).items()]:
         if name.startswith("_self_"):  # TensorFlow lists the other attributes there.
             continue

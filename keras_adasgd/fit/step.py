@@ -38,7 +38,7 @@ def _before_step(model: keras.Model) -> dict[int, Tensor]:
     for optimizer in ours_within(model.optimizer):
         # TensorFlow discards a trace that makes variables, so the update need not be traced in it.
         # But an unbuilt layer may initialize itself from the data, and that trace is then run.
-        optimizer._may_skip_trace = not optimizer.built and all(
+        optimizer.may_skip_trace = not optimizer.built and all(
             layer.built for layer in keras_private.all_layers(model)
         )
     variables = keras_private.statistics(model) + model.metrics_variables
@@ -51,7 +51,7 @@ def _after_step(model: keras.Model, before: dict[int, Tensor]) -> None:
     for variable in keras_private.statistics(model):
         variable.assign(_finite(backend.read(variable), before.get(id(variable), 0)))
     loss = backend.read(keras_private.loss_tracker(model).total)
-    has_loss = backend.isfinite(backend.small(loss))
+    has_loss = backend.isfinite(backend.maybe_numpy(loss))
     if not (backend.is_eager(loss) and not backend.makes_host_wait(loss) and has_loss):
         for variable in model.metrics_variables:
             variable.assign(where(has_loss, backend.read(variable), before.get(id(variable), 0)))

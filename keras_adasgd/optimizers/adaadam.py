@@ -2,7 +2,6 @@
 
 import collections
 import contextlib
-import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -10,17 +9,18 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_adasgd import backend
+from keras_adasgd import backend, formats
 from keras_adasgd.backend import Tensor, Variable, keras_private, vectors, where
-from keras_adasgd.core import restraint, soap, update
+from keras_adasgd.core import rule, update
+from keras_adasgd.core.config import Config, Rotation
 from keras_adasgd.core.constants import Constants
-from keras_adasgd.core.moments import Blend
-from keras_adasgd.core.sizes import Layout
+from keras_adasgd.core.layout import Layout
 from keras_adasgd.monitor import diagnosis
 from keras_adasgd.monitor.estimates import Estimates
-from keras_adasgd.optimizers import anchors, arguments, averaging
+from keras_adasgd.optimizers import arguments
 from keras_adasgd.optimizers.base import AdaptiveOptimizer, LearningRate, Scaler
-from keras_adasgd.optimizers.variables import Variables
+from keras_adasgd.optimizers.extras import Extras
+from keras_adasgd.optimizers.variables import Variables, View
 
 # If all weights are zero, their size is taken to be this many times the script's rate.
 SIZE_PER_RATE = 100.0
@@ -77,10 +77,10 @@ class AdaAdam(AdaptiveOptimizer):
     """
 
     _default_rate = 0.001
-    _may_skip_trace = False
-    _longest_side = 0
-    _rotation: soap.Settings | None = None
+    _rotation: Rotation | None = None
     _constants = Constants()
+    # `train_step` sets this if TensorFlow will discard the current trace once it makes variables.
+    may_skip_trace = False
 
     def __init__(
         self,
@@ -125,17 +125,15 @@ class AdaAdam(AdaptiveOptimizer):
         self.beta_2 = arguments.optional_number("beta_2", beta_2, 1)
         self.epsilon = arguments.optional_number("epsilon", epsilon, math.inf)
         self.amsgrad = arguments.flag("amsgrad", amsgrad)
-        self._restrains, self._builds_anchors = arguments.flag("restraint", restraint), False
         self._damps = arguments.flag("damping", damping)
-        self._average_weights, self._builds_average = average_weights, bool(average_weights)
-        self._average: averaging.Average | None = None
+        self.extras = Extras(self, average_weights, arguments.flag("restraint", restraint))
 
     @property
     def estimates(self) -> Estimates:
         """The current estimates and counters, as a named tuple of Python numbers."""
-        scalars = self._state.scalars.read_on_host() if self.built else update.Scalars()
+        scalars = self.stored.scalars.read_on_host() if self.built else rule.Scalars()
         norm = scalars.squared_gradient_norm if scalars.age else math.nan
-        return Estimates(squared_gradient_norm=norm, **self._shared_estimates())
+        return Estimates(squared_gradient_norm=norm, **self.shared.estimates())
 
     @property
     def highest_learning_rates(self) -> dict[str, float]:
@@ -147,8 +145,9 @@ class AdaAdam(AdaptiveOptimizer):
         """
         if not self.built:
             return {}
-        highest, rates, seen = self._state.highest_rates.numpy(), {}, collections.Counter[str]()
-        for weight, rate in zip(self._state.weights, highest, strict=True):
+        highest = self.stored.tensors.highest_rates.numpy()
+        rates, seen = {}, collections.Counter[str]()
+        for weight, rate in zip(self.stored.weights, highest, strict=True):
             path = getattr(weight, "path", weight.name)
             seen[path] += 1
             rates[path if seen[path] == 1 else f"{path} #{seen[path]}"] = float(rate)
@@ -168,7 +167,7 @@ class AdaAdam(AdaptiveOptimizer):
             model.evaluate(x, y)
         ```
         """
-        if not self._builds_average:
+        if not self.extras.wants_average:
             raise ValueError(
                 "This optimizer keeps no average. Create it with `average_weights=True`."
             )
@@ -177,7 +176,7 @@ class AdaAdam(AdaptiveOptimizer):
                 "`averaged_weights` swaps the weights between steps, and cannot be compiled. "
                 "Enter it outside the compiled function, and call that function within it."
             )
-        with self._average.shown() if self._average else contextlib.nullcontext():
+        with self.extras.average.swapped_in() if self.extras.average else contextlib.nullcontext():
             yield
 
     # The step. Keras's `apply` unscales, accumulates, clips, decays, constrains and counts.
@@ -190,15 +189,15 @@ class AdaAdam(AdaptiveOptimizer):
         if trainable_variables is None and not self.built:
             raise ValueError("Without `variables`, the optimizer must already be built on them.")
         variables = (
-            self._state.weights if trainable_variables is None else list(trainable_variables)
+            self.stored.weights if trainable_variables is None else list(trainable_variables)
         )
-        grads = _checked(grads, variables)
+        grads = arguments.gradients(grads, variables)
         self._prepare(variables)
-        may_skip, self._may_skip_trace = self._may_skip_trace, False
-        if may_skip and backend.voids_trace(self.variables[-1]):
+        may_skip, self.may_skip_trace = self.may_skip_trace, False
+        if may_skip and backend.will_retrace(self.variables[-1]):
             return
-        averaged = self._average.taking_in() if self._average else contextlib.nullcontext()
-        with backend.without_gradients(), averaged:
+        averaged = self.extras.average and self.extras.average.taking_in()
+        with backend.without_gradients(), averaged or contextlib.nullcontext():
             super().apply(grads, variables)
         self._report_if_eager(backend.read(variables[0]))
 
@@ -211,7 +210,7 @@ class AdaAdam(AdaptiveOptimizer):
             grads = [vectors.dense(backend.standardize_gradient(g, v), v.shape) for g, v in pairs]
             norm = vectors.squared_norm(grads, self._layout.dtype)
             grads = [where(norm < math.inf, gradient, 0) for gradient in grads]
-            self._count(backend.small(norm) < math.inf, backend.small(norm) == 0)
+            self._count((norm := backend.maybe_numpy(norm)) < math.inf, norm == 0)
         super()._backend_apply_gradients(grads, trainable_variables)
 
     def _backend_update_step(
@@ -221,44 +220,18 @@ class AdaAdam(AdaptiveOptimizer):
             self._get_variable_index(variable): backend.standardize_gradient(gradient, variable)
             for gradient, variable in zip(grads, trainable_variables, strict=True)
         }
-        weights, usable = list(map(backend.read, self._state.weights)), None
+        rate, usable = backend.maybe_numpy(vectors.scalar(learning_rate, self._layout.dtype)), None
         if self._alters_gradients():
-            usable = self._counts.read().skipped_in_a_row < (self.gradient_accumulation_steps or 1)
-        rate = backend.small(vectors.scalar(learning_rate, self._layout.dtype))
-        old = self._state.read()
-        steps, blend, state = update.plan(gradients, weights, old, rate, self._config(), usable)
-        self._state.write(state, old)
-        del gradients, weights, old
-        self._descend(steps, blend)
+            skipped = self.shared.counts.read().skipped_in_a_row
+            usable = skipped < (self.gradient_accumulation_steps or 1)
+        anchors, weights = self.extras.anchors, View(self.stored.weights)
+        old = self.stored.read()._replace(restraint=anchors.read() if anchors else None)
+        state, outcome = update.update(gradients, weights, old, rate, self._config(), usable)
+        self.stored.write(state)
+        if anchors and state.restraint and old.restraint:
+            anchors.write(state.restraint, old.restraint)
         if usable is None:
-            self._count(blend.stepped, blend.is_flat)
-
-    def _descend(self, steps: dict[int, update.Step], blend: Blend) -> None:
-        """Move the weights one by one, with a kernel that works in place where one fits."""
-        # A scope would not see a change that is made in place.
-        kernel = None if self.amsgrad or keras_private.open_scope() else backend.adam_kernel()
-        fused, rotated = [], None
-        for slot in list(steps):
-            step, weight = steps.pop(slot), self._state.weights[slot]
-            mean, square, _, sides = self._state.moments[slot]
-            if kernel and not sides and vectors.dtype_of(weight) == self._layout.dtype:
-                # All rows of a table move, so the kernel is faster even for a sparse gradient.
-                dense = vectors.dense(step.gradient, weight.shape)
-                pulled = step.pull and functools.partial(restraint.pulled, pull=step.pull)
-                fused.append(backend.AdamOperands(weight, mean, square, dense, *step[1:4], pulled))
-            else:
-                earlier: list[Tensor] = []
-                if sides and rotated is not None:  # Or the temporaries of all would exist at once.
-                    gradient, earlier = vectors.dense(step.gradient, weight.shape), [rotated]
-                    step = step._replace(gradient=backend.after(rotated, gradient))
-                with backend.following(earlier):  # Scaling the moments needs no gradient.
-                    old = self._state.read_moments(slot)
-                value, new = update.descend(backend.read(weight), old, step, blend)
-                rotated = value if sides else rotated
-                self._state.write_moments(slot, new, old)
-                weight.assign(value)
-        if kernel and fused:
-            kernel(fused, blend.first_weight, blend.second_weight, blend.newest_share)
+            self._count(*outcome)
 
     # On TensorFlow, Keras's own two methods let the replicas meet, which they cannot within the
     # branch of an accumulation. Ours need not, since they have summed their gradients already.
@@ -268,12 +241,8 @@ class AdaAdam(AdaptiveOptimizer):
             accumulator.assign_add(gradient)
 
     def _apply_weight_decay(self, variables: Sequence[Variable]) -> None:
-        if self.weight_decay is not None and (own := self._anchors):
-            decayed = set(map(id, filter(self._use_weight_decay, variables)))
-            for index, kernel in enumerate(self._kernels()):
-                if id(kernel) in decayed:
-                    rate = vectors.scalar(self.learning_rate, vectors.dtype_of(kernel))
-                    own.decay(index, self.weight_decay * rate)
+        if self.weight_decay is not None and (anchors := self.extras.anchors):
+            anchors.decay(filter(self._use_weight_decay, variables), self)
         if self.weight_decay is None or backend.replica_count() == 1:
             super()._apply_weight_decay(variables)
             return
@@ -286,8 +255,8 @@ class AdaAdam(AdaptiveOptimizer):
         return any(options) or bool(self.gradient_accumulation_steps)
 
     def _count(self, finite: Tensor, is_flat: Tensor) -> None:
-        old = self._counts.read()
-        self._counts.write(
+        old = self.shared.counts.read()
+        self.shared.counts.write(
             diagnosis.Counts(
                 used=where(finite, old.used + 1, old.used),
                 non_finite=where(finite, old.non_finite, old.non_finite + 1),
@@ -296,13 +265,13 @@ class AdaAdam(AdaptiveOptimizer):
             )
         )
 
-    def _config(self) -> update.Config:
-        return update.Config(
+    def _config(self) -> Config:
+        return Config(
             self._layout,
-            self._plan,
+            self.shared.plan,
             self._bounds,
             None if self._rate_is_given else self._stored_default(),
-            *(self.beta_1, self.beta_2, self.epsilon, self.amsgrad),
+            *(self.beta_1, self.beta_2, self.epsilon, self.amsgrad, self._damps),
             self._smoothing_exponent,
             self._rotation,
             self._constants,
@@ -311,7 +280,7 @@ class AdaAdam(AdaptiveOptimizer):
     def _stored_default(self) -> float:
         return float(np.asarray(self._default_rate, self.variables[1].dtype))
 
-    def _minimize(
+    def step_on_loss(
         self, function: Callable[[], tuple[Tensor, Any]], variables: list[Variable], scaler: Scaler
     ) -> tuple[Tensor, Any]:
         outer = scaler or self
@@ -333,109 +302,42 @@ class AdaAdam(AdaptiveOptimizer):
         if not self.built and not len(trainable_variables):  # A model with nothing to train.
             # `LossScaleOptimizer` passes the variables themselves, and expects values back.
             return [], list(map(keras.ops.convert_to_tensor, optimizer_variables))
-        if backend.NAME != "tensorflow":
-            return super().stateless_apply(optimizer_variables, grads, trainable_variables)
-        # Keras refuses this on TensorFlow, so we swap the values into the variables for one step.
-        groups = self._state.weights if self.built else [], self.variables
-        if (len(trainable_variables), len(optimizer_variables)) != tuple(map(len, groups)):
+        given = len(trainable_variables), len(optimizer_variables)
+        if not self.built or given != (len(self.stored.weights), len(self.variables)):
             raise ValueError(
                 "`stateless_apply` needs a value for each of `optimizer.variables` and for each "
                 "variable that it was built on. Call `optimizer.build(variables)` first."
             )
-        with backend.swapped(
-            [*groups[0], *groups[1]], [*trainable_variables, *optimizer_variables]
-        ):
-            self.apply(grads)
-            return tuple([backend.snapshot(v) for v in group] for group in groups)
+        return backend.stateless_apply(self, optimizer_variables, grads, trainable_variables)
 
     # The variables.
 
     def _add_state(self, variables: Sequence[Variable]) -> None:
         self._layout = Layout(variables, size_of_zeros=SIZE_PER_RATE * self._first_step_size)
-        self._state = Variables(self, variables, self._longest_side)
+        self.stored = Variables(self, self.shared, variables, self._config())
 
-    def _add_later_state(self, variables: Sequence[Variable]) -> None:
-        self._state.add_second_part(self, self._layout, damps=self._damps, amsgrad=self.amsgrad)
-        self._keep_average(by_default=self._builds_average)
-        if self._builds_anchors:
-            self._keep_anchors()
-
-    def _keep_average(self, *, by_default: bool) -> bool:
-        """Start averaging if the user, or else the default, asks for it. Say whether it is on."""
-        wanted = by_default if self._average_weights is None else self._average_weights
-        self._builds_average |= wanted
-        if wanted and self.built and self._average is None:
-            with backend.distribution_scope(self.variables[0]):
-                self._average = averaging.Average(self, self._state.weights)
-        return wanted
-
-    def _keep_anchors(self) -> None:
-        self._builds_anchors = self._restrains
-        if self._restrains and self.built and self._kernels() and not self._anchors:
-            with backend.distribution_scope(self.variables[0]):
-                self._state.anchors = anchors.Anchors(self, self._kernels())
-
-    def _kernels(self) -> list[Variable]:
-        return [self._state.weights[slot] for slot in self._layout.kernels]
-
-    @property
-    def _anchors(self) -> anchors.Anchors | None:
-        return self._state.anchors if self.built else None
-
-    def _forget(self) -> None:
-        super()._forget()
-        self._state.forget()
+    def _add_later_state(self) -> None:
+        self.stored.add_second_part()
+        self.extras.build()
 
     def _rearranged(self, saved: list[np.ndarray]) -> list[np.ndarray]:
-        """The average and the anchors come last, in either order. Either side may lack each."""
-        end, of_average = len(self._state), averaging.shapes_for(self._state.weights)
-        saved, kept = anchors.taken_out(saved, (end, end + len(of_average)), self._kernels())
-        shapes = [tuple(variable.shape) for variable in self.variables[:end]]
-        if [value.shape for value in saved] not in (shapes, shapes + of_average):
-            saved = self._state.from_earlier_format(saved, len(of_average))
-        if [value.shape for value in saved] == shapes + of_average:
-            saved = saved if self._keep_average(by_default=True) else saved[:end]
-        elif self._average:
-            saved = saved + [np.zeros(shape) for shape in of_average]
-        if kept:
-            self._keep_anchors()
-        if own := self._anchors:
-            kept = kept or [np.zeros(variable.shape) for variable in own.variables]
-            return saved[: own.position] + kept + saved[own.position :]
-        return saved
+        return self.extras.rearranged(saved)
+
+    def _own_rule(self) -> tuple[Variables, Config]:
+        return self.stored, self._config()
+
+    def forget(self) -> None:
+        super().forget()
+        self.stored.forget()
 
     def get_config(self) -> dict[str, Any]:
         config = super().get_config()
         if not self._rate_is_given and config["learning_rate"] == self._stored_default():
             config["learning_rate"] = None
         of_adam = {name: getattr(self, name) for name in ("beta_1", "beta_2", "epsilon", "amsgrad")}
-        own = {"restraint": self._restrains, "damping": self._damps}
-        return config | of_adam | own | {"average_weights": self._average_weights}
+        own = {"restraint": self.extras.restraint, "damping": self._damps}
+        return config | of_adam | own | {"average_weights": self.extras.average_weights}
 
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Any:
-        config = dict(config)
-        # Formats 1 to 3 have this key, and in them a number as `learning_rate` was only a guess.
-        if config.pop("shrink_factor", None) and not isinstance(config["learning_rate"], dict):
-            config["learning_rate"] = None
-        return super().from_config(config, custom_objects)
-
-
-def _checked(gradients: Sequence[Any], variables: Sequence[Variable]) -> list[Any]:
-    """Return the gradients as tensors. Broadcasting would hide a list that is out of order."""
-    different = set(map(id, variables))
-    if not len(gradients) == len(variables) == len(different):
-        raise ValueError(
-            f"There must be one gradient for each variable, and no variable twice, but there are "
-            f"{len(gradients)} gradients for {len(different)} different variables."
-        )
-    tensors = []
-    for given, variable in zip(gradients, variables, strict=True):
-        tensors.append(tensor := None if given is None else backend.as_gradient(given, variable))
-        if tensor is not None and not backend.fits(tensor, variable):
-            raise ValueError(
-                f"The gradient for {getattr(variable, 'path', variable.name)} has the shape "
-                f"{tuple(tensor.shape)}, not {tuple(variable.shape)}. Pass the gradients in the "
-                "order of their variables."
-            )
-    return tensors
+        return super().from_config(formats.upgraded_config(config), custom_objects)

@@ -4,9 +4,8 @@ from typing import Any
 
 import keras
 
-from keras_adasgd.core import soap, update
+from keras_adasgd.core.config import Rotation
 from keras_adasgd.core.constants import Constants
-from keras_adasgd.core.moments import Blend
 from keras_adasgd.optimizers import arguments
 from keras_adasgd.optimizers.adaadam import AdaAdam
 from keras_adasgd.optimizers.base import LearningRate
@@ -82,18 +81,8 @@ class AdaSOAP(AdaAdam):
             max_learning_rate=max_learning_rate,
             **kwargs,
         )
-        self._longest_side, self._refresh_every = side, period
-        self._rotation = soap.Settings(period, has_short_memory=beta_2 is None)
-
-    def _descend(self, steps: dict[int, update.Step], blend: Blend) -> None:
-        self._refresh_if_due([slot for slot in steps if self._state.moments[slot].sides], blend)
-        super()._descend(steps, blend)
-
-    def _refresh_if_due(self, slots: list[int], blend: Blend) -> None:
-        old = {slot: self._state.read_moments(slot) for slot in slots}
-        for slot, new in soap.refreshed_if_due(old, blend):
-            self._state.write_moments(slot, new, old[slot])
+        self._rotation: Rotation = Rotation(side, period)
 
     def get_config(self) -> dict[str, Any]:
-        own = {"longest_side": self._longest_side, "refresh_every": self._refresh_every}
+        own = {"longest_side": self._rotation.longest_side, "refresh_every": self._rotation.period}
         return super().get_config() | own

@@ -1,12 +1,12 @@
 """Keeps the anchors of `core/restraint.py`, which only a run that repeats its data needs."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import keras
 import numpy as np
 
 from keras_adasgd import backend
-from keras_adasgd.backend import Tensor, Variable
+from keras_adasgd.backend import Variable, vectors
 from keras_adasgd.core import restraint
 
 
@@ -34,12 +34,13 @@ class Anchors:
         self.is_in_step, self.position = False, len(optimizer.variables)
         self._is_anchored = optimizer.add_variable((), dtype="int", name="is_anchored")
         self._slots = [optimizer.add_variable_from_reference(each, "anchor") for each in kernels]
+        self._by_kernel = dict(zip(map(id, kernels), self._slots, strict=True))
         self.variables = [self._is_anchored, *self._slots]
         backend.add_to_checkpoint(optimizer, "anchors", self.variables)
 
     def read(self) -> restraint.State:
         self.is_in_step = True
-        is_anchored = backend.small(backend.read(self._is_anchored))
+        is_anchored = backend.maybe_numpy(backend.read(self._is_anchored))
         return restraint.State(is_anchored, list(map(backend.read, self._slots)))
 
     def write(self, new: restraint.State, old: restraint.State) -> None:
@@ -48,9 +49,11 @@ class Anchors:
             for slot, anchor in zip(self._slots, new.anchors, strict=True):
                 backend.store(slot, anchor)
 
-    def decay(self, index: int, share: Tensor) -> None:
-        """Shrink an anchor as weight decay shrinks its kernel, or the pull would undo that."""
-        self._slots[index].assign_sub(share * backend.read(self._slots[index]))
+    def decay(self, weights: Iterable[Variable], optimizer: keras.Optimizer) -> None:
+        """Shrink the anchors as weight decay shrinks these weights, or the pull would undo that."""
+        for slot in (self._by_kernel[id(w)] for w in weights if id(w) in self._by_kernel):
+            share = optimizer.weight_decay * vectors.scalar(optimizer.learning_rate, slot.dtype)
+            slot.assign_sub(share * backend.read(slot))
 
     def release(self) -> None:
         """Let the next step take new anchors."""

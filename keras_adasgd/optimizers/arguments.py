@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import keras
@@ -68,8 +68,6 @@ def base_options(options: dict[str, Any]) -> dict[str, Any]:
             "Leave it out. The paper's AdaSGD has no momentum. AdaAdam has, and takes Adam's "
             "`beta_1`, `beta_2`, `epsilon` and `amsgrad`."
         )
-    if "shrink_factor" in options:
-        raise ValueError("`shrink_factor` belongs to the line search of AdaSGD. Leave it out.")
     if "decay" in options:
         raise ValueError("Keras ignores `decay`. Leave it out, or use `weight_decay`.")
     for name in ("weight_decay", "clipnorm", "clipvalue", "global_clipnorm", "loss_scale_factor"):
@@ -123,3 +121,23 @@ def variables(given: Any) -> list[Variable]:
             "TensorFlow. Build a model before taking its `trainable_variables`."
         )
     return list({id(variable): variable for variable in listed}.values())
+
+
+def gradients(given: Sequence[Any], variables: Sequence[Variable]) -> list[Any]:
+    """Return the gradients as tensors. Broadcasting would hide a list that is out of order."""
+    different = set(map(id, variables))
+    if not len(given) == len(variables) == len(different):
+        raise ValueError(
+            f"There must be one gradient for each variable, and no variable twice, but there are "
+            f"{len(given)} gradients for {len(different)} different variables."
+        )
+    tensors = []
+    for each, variable in zip(given, variables, strict=True):
+        tensors.append(tensor := None if each is None else backend.as_gradient(each, variable))
+        if tensor is not None and not backend.fits(tensor, variable):
+            raise ValueError(
+                f"The gradient for {getattr(variable, 'path', variable.name)} has the shape "
+                f"{tuple(tensor.shape)}, not {tuple(variable.shape)}. Pass the gradients in the "
+                "order of their variables."
+            )
+    return tensors

@@ -11,12 +11,13 @@ import numpy as np
 from keras.optimizers.schedules import LearningRateSchedule
 
 from keras_adasgd import backend, formats
-from keras_adasgd.backend import Tensor, Variable, keras_private, vectors
+from keras_adasgd.backend import Tensor, Variable, keras_private
 from keras_adasgd.core import rate, run
+from keras_adasgd.core.config import Config
 from keras_adasgd.monitor import diagnosis
 from keras_adasgd.optimizers import arguments
 from keras_adasgd.optimizers.saving import RestorableOptimizer
-from keras_adasgd.optimizers.variables import Record
+from keras_adasgd.optimizers.shared import Shared
 
 LearningRate: TypeAlias = float | LearningRateSchedule | Callable[[], Any]
 Scaler: TypeAlias = keras.optimizers.LossScaleOptimizer | None
@@ -26,7 +27,11 @@ REPORT_EVERY = 100
 
 
 class AdaptiveOptimizer(RestorableOptimizer):
-    """An optimizer that finds its own step size. A subclass has the state and the step."""
+    """An optimizer that finds its own step size. A subclass has the state and the step.
+
+    The manual lists what users may rely on. The rest of the package also uses `shared`, and the
+    methods under "For `fit`".
+    """
 
     _default_rate: ClassVar[float]
     _needs_trials: ClassVar[bool] = False
@@ -51,20 +56,16 @@ class AdaptiveOptimizer(RestorableOptimizer):
         total_steps = arguments.optional_count("total_steps", total_steps)
         bounds = arguments.bounds(min_learning_rate, max_learning_rate)
         super().__init__(learning_rate=first_rate, **arguments.base_options(kwargs))
-        self._first_rate, self._smoothing_exponent, self._bounds = first_rate, exponent, bounds
+        self._smoothing_exponent, self._bounds = exponent, bounds
         self._local_phase_start, self._rate_is_given = start, learning_rate is not None
-        self._plan = run.Plan(start, total_steps, warms_up=not self._needs_trials)
+        plan = run.Plan(start, total_steps, warms_up=not self._needs_trials)
+        self.shared = Shared(self, plan, first_rate, self._first_counts)
         self._first_step_size = min(
             max(first_rate or self._default_rate, bounds.lower), bounds.upper
         )
-        self._schedule: Any = None
         if callable(learning_rate):
             self.learning_rate = learning_rate
-        # These two exist before `build`, because `fit` uses them before any step.
-        self._run = Record(self, "run", run.State(), formats.RUN)
-        self._counts = Record(self, "health", self._first_counts, formats.COUNTERS)
-        self._in_fit, self._eager_steps, self._reported = False, 0, frozenset[str]()
-        self._last_weight: bytes | None = None
+        self._eager_steps, self._reported = 0, frozenset[str]()
 
     # For users.
 
@@ -98,97 +99,78 @@ class AdaptiveOptimizer(RestorableOptimizer):
                     "A schedule as `learning_rate` replaces the final decay, so "
                     "`local_phase_start` has no effect. Leave one of them out."
                 )
-            self._schedule, self._plan = value, dataclasses.replace(self._plan, local_phase_start=1)
+            self.shared.schedule = value
+            self.shared.plan = dataclasses.replace(self.shared.plan, local_phase_start=1)
         self._rate_is_given |= callable(value)
         keras.optimizers.Optimizer.learning_rate.fset(self, value)
 
-    # For subclasses.
+    # For `fit`.
 
-    def _minimize(
-        self, function: Callable[[], tuple[Tensor, Any]], variables: list[Variable], scaler: Scaler
-    ) -> tuple[Tensor, Any]:
-        """Take one step, and return what `function` did. `scaler` is a wrapper around this one."""
-        raise NotImplementedError
-
-    def _add_shared_state(self, variables: Sequence[Variable], outliers: Any) -> None:
-        dtype = vectors.wide_dtype(variables)
-        self._outliers = Record(self, "screening", outliers, formats.OUTLIERS, dtype)
-        self._rate = Record(self, "override", rate.State(), formats.RATE, dtype)
-
-    def _shared_estimates(self) -> dict[str, Any]:
-        script = self._rate.read_on_host() if self.built else rate.State()
-        counts = self._counts.read_on_host()
-        return {
-            "learning_rate": script.shown or np.nan,
-            "multiplier": rate.multiplier(script),
-            "local_phase": self._run.read_on_host().local,
-            "steps": counts.used + counts.skipped,
-            "skipped_steps": counts.skipped,
-        }
-
-    def _forget(self) -> None:
+    def forget(self) -> None:
         """Discard what was learned of weights that have since been replaced."""
-        self._forget_rates()
+        self.shared.forget_rates()
 
-    def _forget_rates(self) -> None:
-        self._rate.write_on_host(rate.State())
-
-    def _findings(self, counts: Any, fit: diagnosis.Fit) -> Iterator[tuple[str, str]]:
-        return diagnosis.findings(counts, fit)
-
-    def _report(self, fit: diagnosis.Fit = diagnosis.Fit()) -> None:  # noqa: B008
+    def report(self, fit: diagnosis.Fit = diagnosis.Fit()) -> None:  # noqa: B008
         """Give each warning that applies and has not been given yet."""
-        for kind, message in self._findings(self._counts.read_on_host(), fit):
+        for kind, message in self._findings(self.shared.counts.read_on_host(), fit):
             if kind not in self._reported:
                 self._reported |= {kind}
                 name = type(self).__name__
                 warnings.warn(f"{name} {message}", diagnosis.TrainingWarning, stacklevel=3)
 
+    def upgrade(self) -> None:
+        if self.built and (shared := self.shared).run.read_on_host().format < formats.CURRENT:
+            script, counters = (shared.first_rate, shared.schedule), self._first_counts._fields
+            with backend.without_gradients():
+                formats.upgrade(self, *script, counters, self._own_rule())
+
+    # For subclasses.
+
+    def step_on_loss(
+        self, function: Callable[[], tuple[Tensor, Any]], variables: list[Variable], scaler: Scaler
+    ) -> tuple[Tensor, Any]:
+        """Take one step, and return what `function` did. `scaler` is a wrapper around this one."""
+        raise NotImplementedError
+
+    def _own_rule(self) -> tuple[formats.Stored, Config] | None:
+        return None
+
+    def _findings(self, counts: Any, fit: diagnosis.Fit) -> Iterator[tuple[str, str]]:
+        return diagnosis.findings(counts, fit)
+
     def _report_if_eager(self, tensor: Tensor) -> None:
-        if not self._in_fit and backend.is_eager(tensor):
+        if not self.shared.in_fit and backend.is_eager(tensor):
             self._eager_steps += 1
             if not backend.makes_host_wait(tensor) or self._eager_steps % REPORT_EVERY == 0:
-                self._report()
+                self.report()
 
     def _prepare(self, variables: Sequence[Variable]) -> None:
         """Build the optimizer for a step."""
         if backend.NAME == "tensorflow":
-            backend.check_distribution()
+            backend.check_distribution(for_trials=False)
             with backend.outside_graph():  # A `tf.train.Checkpoint` is restored unseen.
-                self._upgrade()
+                self.upgrade()
         if not self.built:
             self.build(variables)
 
     # Saving and loading.
 
     def _load(self, saved: list[np.ndarray]) -> None:
-        in_epoch = self._run.read_on_host().in_epoch  # It describes the current `fit`.
+        in_epoch = self.shared.run.read_on_host().in_epoch  # It describes the current `fit`.
         super()._load(saved)
-        self._last_weight, run_counts = None, self.variables[2]
+        self.shared.last_weight, run_counts = None, self.variables[2]
         cells = np.array(run_counts.numpy())  # The record would clear the cells of earlier formats.
         cells[formats.RUN["in_epoch"]] = in_epoch
         run_counts.assign(cells)
-        if self._waiting:
-            self._waiting.saved[2] = cells
-
-    def _upgrade(self) -> None:
-        if self.built and self._run.read_on_host().format < formats.CURRENT:
-            leading = self.variables[: formats.LEADING]
-            values = formats.upgraded(
-                [variable.numpy() for variable in leading],
-                self._first_rate,
-                self._schedule,
-                self._first_counts._fields,
-                is_adasgd=self._needs_trials,
-            )
-            self._restore(leading, values)
+        if self.waiting:
+            self.waiting.saved[2] = cells
 
     def get_config(self) -> dict[str, Any]:
         lower, upper = self._bounds.lower, self._bounds.upper
         return super().get_config() | {
             "smoothing_exponent": self._smoothing_exponent,
             "local_phase_start": self._local_phase_start,
-            "total_steps": self._plan.total_steps,
+            "total_steps": self.shared.plan.total_steps,
             "min_learning_rate": None if lower == rate.FLOOR else lower,
             "max_learning_rate": None if upper == rate.CEILING else upper,
         }
@@ -226,14 +208,14 @@ class AdaptiveOptimizer(RestorableOptimizer):
         )
 
 
-def ours(optimizer: object) -> Any:
+def ours(optimizer: object) -> AdaptiveOptimizer | None:
     """Return our optimizer, unwrapped from any `LossScaleOptimizer`, or None for another."""
     if isinstance(optimizer, keras.optimizers.LossScaleOptimizer):
         optimizer = optimizer.inner_optimizer
     return optimizer if isinstance(optimizer, AdaptiveOptimizer) else None
 
 
-def ours_within(optimizer: object) -> list[Any]:
+def ours_within(optimizer: object) -> list[AdaptiveOptimizer]:
     """Like `ours`, but it also looks into a `MultiOptimizer`."""
     optimizer = getattr(optimizer, "inner_optimizer", optimizer)
     return list(filter(None, map(ours, getattr(optimizer, "optimizers", [optimizer]))))
@@ -249,10 +231,10 @@ def minimize(
 ) -> Any:
     """`AdaptiveOptimizer.minimize`, also for a `LossScaleOptimizer` around one."""
     function, listed = arguments.loss_function(loss_fn, has_aux), arguments.variables(variables)
-    inner = ours(optimizer)
+    inner = getattr(optimizer, "inner_optimizer", optimizer)
     scaler = None if optimizer is inner else optimizer
     if scaler and not scaler.built:
         with backend.outside_graph():
             scaler.build(listed)
-    loss, aux = inner._minimize(function, listed, scaler)
+    loss, aux = inner.step_on_loss(function, listed, scaler)
     return (loss, aux) if has_aux else loss

@@ -29,21 +29,21 @@ class RestorableOptimizer(keras.optimizers.Optimizer):
     `load_weights` resumes a run. The exclusions from weight decay are part of the config.
     """
 
-    _waiting: Waiting | None = None
+    waiting: Waiting | None = None
     _decayed: list[bool] | None = None
 
     def _add_state(self, variables: Sequence[Variable]) -> None:
         """Make the optimizer's variables for these weights."""
         raise NotImplementedError
 
-    def _add_later_state(self, variables: Sequence[Variable]) -> None:
+    def _add_later_state(self) -> None:
         """Make the variables that come after the base optimizer's own slots."""
 
     def _rearranged(self, saved: list[np.ndarray]) -> list[np.ndarray]:
         """Bring saved values into the order of `variables`, which it may add to."""
         return saved
 
-    def _upgrade(self) -> None:
+    def upgrade(self) -> None:
         """If the variables hold the state of an earlier format, convert it."""
         raise NotImplementedError
 
@@ -59,17 +59,17 @@ class RestorableOptimizer(keras.optimizers.Optimizer):
         with backend.outside_graph():
             self._add_state(variables)
             super().build(variables)
-            self._add_later_state(variables)
-            if self._waiting and len(self._waiting.saved) > formats.EARLY:
-                saved = self._rearranged(self._waiting.saved)[formats.EARLY :]
+            self._add_later_state()
+            if self.waiting and len(self.waiting.saved) > formats.EARLY:
+                saved = self._rearranged(self.waiting.saved)[formats.EARLY :]
                 if not self._restore(self.variables[formats.EARLY :], saved):
-                    self._discard_waiting()
-            self._waiting = None
-            self._upgrade()
+                    self.discard_waiting()
+            self.waiting = None
+            self.upgrade()
 
-    def _discard_waiting(self) -> None:
+    def discard_waiting(self) -> None:
         """Undo a load into the unbuilt optimizer, but keep what has been written since."""
-        waiting, self._waiting = self._waiting, None
+        waiting, self.waiting = self.waiting, None
         if waiting:
             values = zip(self.variables, waiting.saved, waiting.replaced, strict=False)
             for variable, loaded, earlier in values:
@@ -84,7 +84,7 @@ class RestorableOptimizer(keras.optimizers.Optimizer):
 
     def save_own_variables(self, store: Any) -> None:
         super().save_own_variables(store)
-        waiting = self._waiting.saved[formats.EARLY :] if self._waiting else []
+        waiting = self.waiting.saved[formats.EARLY :] if self.waiting else []
         for position, value in enumerate(waiting, formats.EARLY):
             store[str(position)] = value
 
@@ -97,17 +97,17 @@ class RestorableOptimizer(keras.optimizers.Optimizer):
 
     def _load(self, saved: list[np.ndarray]) -> None:
         if not self.built:
-            self._discard_waiting()
+            self.discard_waiting()
             replaced = [np.array(variable.numpy()) for variable in self.variables]
             if self._restore(self.variables, saved[: formats.EARLY]):
-                self._waiting = Waiting(saved, replaced)
+                self.waiting = Waiting(saved, replaced)
             return
         if len(saved) == formats.EARLY:  # It was saved before its first step.
             self._restore(self.variables[: formats.EARLY], saved)
         else:
             saved = self._rearranged(saved)
             self._restore(self.variables, saved)
-        self._upgrade()
+        self.upgrade()
 
     def _restore(self, variables: Sequence[keras.Variable], values: Sequence[np.ndarray]) -> bool:
         if [tuple(variable.shape) for variable in variables] != [value.shape for value in values]:
@@ -119,7 +119,7 @@ class RestorableOptimizer(keras.optimizers.Optimizer):
             )
             return False
         for variable, value in zip(variables, values, strict=True):
-            variable.assign(value)
+            variable.assign(np.array(value))
         return True
 
     def get_config(self) -> dict[str, Any]:
@@ -131,5 +131,5 @@ class RestorableOptimizer(keras.optimizers.Optimizer):
         config = dict(config)
         decayed = config.pop("weight_decay_mask", None)
         optimizer = super().from_config(config, custom_objects)
-        optimizer._decayed = decayed
+        optimizer._decayed = decayed  # noqa: SLF001
         return optimizer

@@ -1,107 +1,19 @@
-"""Keeps state in optimizer variables: slots, records of scalars, and all that `update` needs."""
+"""Keeps the state of `core.update` in optimizer variables, in the order of the saved format."""
 
-import functools
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Generic, NamedTuple, TypeVar, cast
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import keras
 import numpy as np
 
 from keras_adasgd import backend, formats
-from keras_adasgd.backend import Tensor, Variable, keras_private, vectors
-from keras_adasgd.core import soap, update
+from keras_adasgd.backend import Tensor, Variable, keras_private
+from keras_adasgd.core import damping, rule, soap, update
+from keras_adasgd.core.config import Config
+from keras_adasgd.core.gains import Tensors
 from keras_adasgd.core.moments import Moments, Side
-from keras_adasgd.core.sizes import SAMPLE, Layout, matrix_shape
-from keras_adasgd.optimizers.anchors import Anchors
-
-Fields = TypeVar("Fields", bound=tuple)
-
-
-def add_slot(optimizer: keras.Optimizer, weight: Variable, name: str) -> keras.Variable:
-    """Zeros in the weight's shape, and in at least float32."""
-    if vectors.dtype_of(weight) == vectors.wide_dtype([weight]):
-        return optimizer.add_variable_from_reference(weight, name)
-    prefix = getattr(weight, "path", weight.name).replace("/", "_").replace(":", "_")
-    dtype, layout = vectors.wide_dtype([weight]), keras_private.layout_of(weight)
-    return optimizer.add_variable(weight.shape, dtype=dtype, layout=layout, name=f"{prefix}_{name}")
-
-
-class Record(Generic[Fields]):
-    """One vector for the real numbers of a `NamedTuple`, then one for its counts and flags.
-
-    Args:
-        initial: The first values, as Python numbers. Their types decide where each is kept.
-        cells: Each field's place in its vector. By default they follow each other.
-        dtype: The dtype of the real numbers.
-    """
-
-    def __init__(
-        self,
-        optimizer: keras.Optimizer,
-        name: str,
-        initial: Fields,
-        cells: formats.Cells | None = None,
-        dtype: str = "float32",
-    ) -> None:
-        self._type: Any = type(initial)
-        self._kinds = [type(value) for value in initial]
-        # Each variable, with the cell of each field that it holds, by the field's index.
-        self._vectors: list[tuple[keras.Variable, dict[int, int]]] = []
-        reals = [i for i, kind in enumerate(self._kinds) if kind is float]
-        counts = [i for i, kind in enumerate(self._kinds) if kind is not float]
-        for suffix, indices, cell_dtype in (("reals", reals, dtype), ("counts", counts, "int")):
-            if indices:
-                names = cast(NamedTuple, initial)._fields
-                places = {i: cells[names[i]] if cells else n for n, i in enumerate(indices)}
-                variable = optimizer.add_variable(
-                    (formats.CELLS,), _padded(initial, places), cell_dtype, name=f"{name}_{suffix}"
-                )
-                self._vectors.append((variable, places))
-
-    def cells(self) -> list[Tensor]:
-        return [backend.read(variable) for variable, _ in self._vectors]
-
-    def parsed(self, cells: Iterator[Tensor]) -> Fields:
-        """The fields as scalars, from the next of these vectors."""
-        fields: list[Tensor] = [None] * len(self._kinds)
-        for (_, places), vector in zip(self._vectors, cells, strict=False):
-            scalars = backend.unstack(vector[: max(places.values()) + 1])
-            for index, place in places.items():
-                cell = scalars[place]
-                fields[index] = cell != 0 if self._kinds[index] is bool else cell
-        return self._type(*fields)
-
-    def read(self) -> Fields:
-        return self.parsed(map(backend.small, self.cells()))
-
-    def write(self, fields: Fields) -> None:
-        for variable, places in self._vectors:
-            cells = {place: fields[index] for index, place in places.items()}
-            backend.store(variable, backend.packed(cells, formats.CELLS, variable.dtype))
-
-    def read_on_host(self) -> Fields:
-        """The fields as Python numbers."""
-        fields: list[Any] = [None] * len(self._kinds)
-        for variable, places in self._vectors:
-            cells = variable.numpy()
-            for index, place in places.items():
-                fields[index] = self._kinds[index](cells[place])
-        return self._type(*fields)
-
-    def write_on_host(self, fields: Fields) -> None:
-        for variable, places in self._vectors:
-            variable.assign(_padded(fields, places)(variable.shape, variable.dtype))
-
-    def change_on_host(self, **changes: Any) -> None:
-        self.write_on_host(self._type._replace(self.read_on_host(), **changes))
-
-
-def _padded(fields: tuple, places: dict[int, int]) -> Callable[..., Tensor]:
-    """Return an initializer of the vector that holds these fields."""
-    cells = np.zeros(formats.CELLS)
-    for index, place in places.items():
-        cells[place] = fields[index]
-    return lambda shape, dtype: backend.constant(cells.astype(dtype), dtype)
+from keras_adasgd.optimizers.records import Record, add_slot
+from keras_adasgd.optimizers.shared import Shared
 
 
 class Unused(NamedTuple):
@@ -111,133 +23,139 @@ class Unused(NamedTuple):
     batches: Tensor = 0
 
 
-class Variables:
-    """The state of `update` in its saved order. Keras's own slots lie between its two parts.
+class View:
+    """Acts like a list of the values of some variables, or of nests of them, during one step.
 
-    Args:
-        longest_side: The longest side or block of a kernel that is rotated, or 0 for AdaAdam.
-
-    Attributes:
-        moments: Each weight's `Moments`, with variables in place of the tensors.
-        anchors: None until a run needs them. They follow the second part, as does an average.
+    An entry is read when it is first asked for, and stored as soon as it is replaced.
     """
 
-    def __init__(self, optimizer: Any, weights: Sequence[Variable], longest_side: int) -> None:
-        self.weights, self._dtype = list(weights), vectors.wide_dtype(weights)
-        optimizer._add_shared_state(weights, Unused())
-        self._run, self._rate, self._longest_side = optimizer._run, optimizer._rate, longest_side
-        self.scalars = Record(optimizer, "rule", update.Scalars(), formats.SCALARS, self._dtype)
+    def __init__(self, variables: Sequence[Any]) -> None:
+        self._variables, self._values = variables, dict[int, Any]()
+        # PyTorch changes tensors in place. That must not reach past a stateless scope.
+        self._copies = backend.NAME == "torch" and keras_private.open_scope() is not None
+
+    def __getitem__(self, slot: int) -> Any:
+        if slot not in self._values:
+            self._values[slot] = self._read(self._variables[slot])
+        return self._values[slot]
+
+    def __setitem__(self, slot: int, new: Any) -> None:
+        self._write(self._variables[slot], new, self._values.pop(slot))
+
+    def _read(self, nest: Any) -> Any:
+        if isinstance(nest, tuple):
+            return getattr(nest, "_make", tuple)(map(self._read, nest))
+        return nest if nest is None else (backend.snapshot if self._copies else backend.read)(nest)
+
+    def _write(self, nest: Any, new: Any, old: Any) -> None:
+        if isinstance(nest, tuple):
+            for parts in zip(nest, new, old, strict=True):
+                self._write(*parts)
+        elif new is not old or (self._copies and new is not None):
+            backend.store(nest, new)
+
+
+class Variables:
+    """The variables come in two parts, between which Keras makes its own slots."""
+
+    def __init__(
+        self,
+        optimizer: keras.Optimizer,
+        shared: Shared,
+        weights: Sequence[Variable],
+        config: Config,
+    ) -> None:
+        self._optimizer, self._shared, self._initial = optimizer, shared, update.init(config)
+        self.weights, self.kernels = list(weights), [weights[i] for i in config.layout.kernels]
+        self._dtype, self._first_values = config.layout.dtype, dict[int, np.ndarray]()
+        shared.build(optimizer, weights, Unused())
+        self.scalars = Record(optimizer, "rule", rule.Scalars(), formats.SCALARS, self._dtype)
         means = [add_slot(optimizer, weight, "mean") for weight in weights]
         squares = [add_slot(optimizer, weight, "mean_square") for weight in weights]
-        self.moments = list(map(Moments, means, squares))
-        self.anchors: Anchors | None = None
-        self._add_sides(optimizer, in_blocks=False)
-        self._first_part = len(optimizer.variables)
-        backend.end_checkpoint_positions(optimizer)  # Formats 1 and 2 go on differently.
+        self._moments = list(map(Moments, means, squares))
+        self._add_sides(in_blocks=False)
+        self._end_of_first = len(optimizer.variables)
+        backend.end_checkpoint_positions(optimizer)
 
-    def add_second_part(
-        self, optimizer: keras.Optimizer, layout: Layout, *, damps: bool, amsgrad: bool
-    ) -> None:
-        def zeros(name: str, *shape: int) -> keras.Variable:
-            return optimizer.add_variable(shape, dtype=self._dtype, name=name)
-
-        self._of_keras, count = len(optimizer.variables) - self._first_part, len(self.weights)
-        *shapes, _ = update.Tensors((count, SAMPLE), *[(count,)] * 5)._asdict().items()
-        self._tensors = [zeros(f"tensor_{name}", *shape) for name, shape in shapes]
-        matrices = layout.matrices if damps else {}
-        self._directions = [
-            zeros(f"leading_direction_{slot}", rows, 1) for slot, (rows, _) in matrices.items()
-        ]
-        if matrices:  # Formats 3 and 4 used this position.
-            zeros("unused", 2, len(matrices))
+    def add_second_part(self) -> None:
+        optimizer, initial, start = self._optimizer, self._initial, len(self._optimizer.variables)
+        *named, (_, highest_rates) = initial.rule.tensors._asdict().items()
+        tensors = [self._add(f"tensor_{name}", value) for name, value in named]
+        self._damping = initial.damping and damping.State(
+            {
+                slot: self._add(f"leading_direction_{slot}", y)
+                for slot, y in initial.damping.directions.items()
+            },
+            self._add("slopes", initial.damping.slopes),
+        )
         self._bursts = None
-        if self._longest_side:
+        if initial.rule.bursts:
             self._bursts = Record(optimizer, "bursts", soap.Bursts(), dtype=self._dtype)
-        for slot, weight in enumerate(self.weights if amsgrad else ()):
-            highest = add_slot(optimizer, weight, "highest_square")
-            self.moments[slot] = self.moments[slot]._replace(highest=highest)
-        self._end_of_format_3 = len(optimizer.variables)
-        self.highest_rates = zeros("tensor_highest_rates", count)
-        self._tensors.append(self.highest_rates)
-        self._add_sides(optimizer, in_blocks=True)
-        self._second_part = optimizer.variables[self._first_part + self._of_keras :]
+        for slot, weight in enumerate(self.weights):
+            if initial.moments[slot].highest is not None:
+                highest = add_slot(optimizer, weight, "highest_square")
+                self._moments[slot] = self._moments[slot]._replace(highest=highest)
+        highest_rates_at = len(optimizer.variables)
+        self.tensors = Tensors._make([*tensors, self._add("tensor_highest_rates", highest_rates)])
+        self._add_sides(in_blocks=True)
+        self._second_part = optimizer.variables[start:]
         backend.add_to_checkpoint(optimizer, "later_state", self._second_part)
+        fresh = list(map(self._first_value, self._second_part))
+        positions = self._end_of_first, start, highest_rates_at
+        self.parts = formats.Parts(len(self.weights), *positions, fresh)
 
-    def _add_sides(self, optimizer: keras.Optimizer, *, in_blocks: bool) -> None:
-        def add(name: str, shape: tuple[int, ...], dtype: str) -> keras.Variable:
+    def _add(self, name: str, value: np.ndarray) -> keras.Variable:
+        add, dtype = self._optimizer.add_variable, value.dtype.name
+        variable = add(value.shape, lambda shape, dtype: np.array(value), dtype, name=name)
+        self._first_values[id(variable)] = value
+        return variable
+
+    def _first_value(self, variable: keras.Variable) -> np.ndarray:
+        zeros = np.broadcast_to(np.zeros((), variable.dtype), variable.shape)
+        return self._first_values.get(id(variable), zeros)
+
+    def _add_sides(self, *, in_blocks: bool) -> None:
+        def add(name: str, value: np.ndarray) -> keras.Variable:
             # With the weight's name in it, a layout for the weight would match this too.
-            name = f"{name}_{len(optimizer.variables)}"
-            return optimizer.add_variable(shape, functools.partial(_fresh, name), dtype, name=name)
+            return self._add(f"{name}_{len(self._optimizer.variables)}", value)
 
-        for slot, weight in enumerate(self.weights if self._longest_side else ()):
-            lengths, dtype = matrix_shape(weight) or (), vectors.wide_dtype([weight])
-            for axis, length in sorted(enumerate(lengths), key=lambda pair: -pair[1]):
-                shape = soap.side_shape(length, lengths[1 - axis], self._longest_side)
-                if shape and (len(shape) == 3) == in_blocks:
-                    sides = list(self.moments[slot].sides or (None, None))
-                    sides[axis] = Side(add("factor", shape, dtype), add("basis", shape, dtype))
-                    self.moments[slot] = self.moments[slot]._replace(sides=tuple(sides))
+        for slot, own in enumerate(self._moments):
+            first = dict(enumerate(self._initial.moments[slot].sides))
+            sides = list(own.sides or [None] * len(first))
+            wanted = [(i, s) for i, s in first.items() if s and (s.basis.ndim == 3) == in_blocks]
+            for axis, side in sorted(wanted, key=lambda pair: -np.prod(pair[1].basis.shape[:-1])):
+                sides[axis] = Side(add("factor", side.factor), add("basis", side.basis))
+            self._moments[slot] = own._replace(sides=tuple(sides))
 
-    def __len__(self) -> int:
-        """The number of the optimizer's variables up to the end of the second part."""
-        return self._first_part + self._of_keras + len(self._second_part)
-
-    def from_earlier_format(self, saved: list[Any], of_average: int) -> list[Any]:
-        """Add and drop variables. A file of format 3 may end with `of_average` of an average."""
-        fresh = [_fresh(v.name, v.shape, v.dtype) for v in self._second_part]
-        start, end = len(self) - len(fresh), self._end_of_format_3
-        shapes = [value.shape for value in saved[start:end]]
-        if len(saved) - end in (0, of_average) and shapes == [
-            v.shape for v in fresh[: end - start]
-        ]:
-            return saved[:end] + fresh[end - start :] + saved[end:]
-        counts = self._first_part, len(self.weights), self._of_keras
-        return formats.without_trials(saved, fresh, *counts)
+    def read_rule(self) -> rule.State:
+        records = self._shared.run.read(), self._shared.rate.read(), self.scalars.read()
+        tensors = Tensors._make(backend.maybe_numpy(backend.read(v)) for v in self.tensors)
+        return rule.State(*records, tensors, self._bursts.read() if self._bursts else None)
 
     def read(self) -> update.State:
-        tensors = update.Tensors._make(backend.small(backend.read(v)) for v in self._tensors)
-        directions = list(map(backend.read, self._directions)) or None
-        records = self._run.read(), self._rate.read(), self.scalars.read()
-        bursts = self._bursts.read() if self._bursts else None
-        anchors = self.anchors.read() if self.anchors else None
-        return update.State(*records, tensors, directions, bursts, anchors)
+        of_damping = self._damping and damping.State(
+            {slot: backend.read(y) for slot, y in self._damping.directions.items()},
+            backend.maybe_numpy(backend.read(self._damping.slopes)),
+        )
+        return update.State(self.read_rule(), View(self._moments), of_damping, None)
 
-    def write(self, state: update.State, old: update.State) -> None:
-        if self.anchors and state.restraint and old.restraint:
-            self.anchors.write(state.restraint, old.restraint)
-        self._run.write(state.run)
-        self._rate.write(state.rate)
-        self.scalars.write(state.scalars)
-        if self._bursts and state.bursts:
-            self._bursts.write(state.bursts)
-        pairs = list(zip(self._tensors, state.tensors, strict=True))
-        pairs += zip(self._directions, state.damping or (), strict=True)
+    def write(self, state: update.State) -> None:
+        """The moments have been stored through their view."""
+        self._shared.run.write(state.rule.run)
+        self._shared.rate.write(state.rule.rate)
+        self.scalars.write(state.rule.scalars)
+        if self._bursts and state.rule.bursts:
+            self._bursts.write(state.rule.bursts)
+        pairs = list(zip(self.tensors, state.rule.tensors, strict=True))
+        if self._damping and (new := state.damping):
+            pairs += [(y, new.directions[slot]) for slot, y in self._damping.directions.items()]
+            pairs.append((self._damping.slopes, new.slopes))
         for variable, value in pairs:
             backend.store(variable, value)
 
-    def read_moments(self, slot: int) -> Moments:
-        return keras.tree.map_structure(
-            lambda variable: None if variable is None else backend.read(variable),
-            self.moments[slot],
-        )
-
-    def write_moments(self, slot: int, new: Moments, old: Moments) -> None:
-        """Store the parts of `new` that are not those of `old`."""
-        for variable, value, was in zip(
-            *map(keras.tree.flatten, (self.moments[slot], new, old)), strict=True
-        ):
-            if value is not was:
-                backend.store(variable, value)
-
     def forget(self) -> None:
         """Clear all that the first gradient of a new run would not overwrite."""
-        self.scalars.write_on_host(update.Scalars())
-        bases = [side.basis for moments in self.moments for side in moments.sides if side]
+        self.scalars.write_on_host(rule.Scalars())
+        bases = [side.basis for moments in self._moments for side in moments.sides if side]
         for variable in [*self._second_part, *bases]:
-            variable.assign(_fresh(variable.name, variable.shape, variable.dtype))
-
-
-def _fresh(name: str, shape: Sequence[int], dtype: str) -> np.ndarray:
-    """A basis starts as the identity, and all else as zeros."""
-    zeros = np.zeros(shape, dtype)
-    return zeros + np.eye(shape[-1], dtype=dtype) if name.startswith("basis") else zeros
+            variable.assign(np.array(self._first_value(variable)))

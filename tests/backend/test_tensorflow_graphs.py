@@ -1,9 +1,11 @@
 """What the step relies on in `tf.function`, beyond its documentation."""
 
 import keras
+import numpy as np
 import pytest
 
 from keras_adasgd import AdaAdam, AdaSGD, AdaSOAP, backend
+from keras_adasgd.core import update
 from tests.contract.tools import compiled, fit, network, regression
 from tests.support import BACKEND
 
@@ -15,8 +17,8 @@ pytestmark = pytest.mark.skipif(BACKEND != "tensorflow", reason="TensorFlow's gr
 def test_the_step_is_traced_once_and_no_batch_is_lost(
     monkeypatch, jit_compile, steps_per_execution
 ):
-    traces, step = [], AdaAdam._descend
-    monkeypatch.setattr(AdaAdam, "_descend", lambda *args: traces.append(1) or step(*args))
+    traces, step = [], update.update
+    monkeypatch.setattr(update, "update", lambda *args: traces.append(1) or step(*args))
     options = {"jit_compile": jit_compile, "steps_per_execution": steps_per_execution}
     model = compiled(network(), AdaAdam(), metrics=["mae"], **options)
     fit(model)
@@ -118,14 +120,32 @@ def test_autograph_converts_the_users_code_and_leaves_the_step_alone(caplog, way
     assert "AutoGraph could not transform" not in caplog.text
 
 
-@pytest.mark.parametrize(("capability", "dtype"), [((7, 5), "float32"), ((8, 6), "float64")])
-def test_a_product_turns_to_float64_only_on_a_gpu_with_tf32(monkeypatch, capability, dtype):
+@pytest.mark.parametrize(("capability", "products"), [((7, 5), 1), ((8, 6), 3)])
+def test_a_product_keeps_its_precision_under_tf32_without_float64(
+    monkeypatch, capability, products
+):
     import tensorflow as tf
 
-    matrix, dtypes = tf.eye(2), []
-    monkeypatch.setattr(tf, "einsum", lambda _, a, b: dtypes.append(a.dtype.name) or a)
+    matrix, dtypes, einsum = np.random.rand(64, 64).astype("float32"), [], tf.einsum
+
+    def as_on_that_gpu(equation, *operands):
+        dtypes.append(operands[0].dtype.name)
+        mask = -(2**13) if capability >= (8, 0) else -1
+        return einsum(equation, *((t.numpy().view("int32") & mask).view("f4") for t in operands))
+
+    monkeypatch.setattr(tf, "einsum", as_on_that_gpu)
     monkeypatch.setattr(tf.config, "get_visible_devices", lambda kind: ["a GPU"])
     details = {"compute_capability": capability}
     monkeypatch.setattr(tf.config.experimental, "get_device_details", lambda gpu: details)
-    assert backend.product("ij,jk->ik", matrix, matrix).dtype == tf.float32
-    assert dtypes == [dtype]
+    product = backend.product("ij,jk->ik", *[tf.constant(matrix)] * 2)
+    np.testing.assert_allclose(product, matrix.astype("float64") @ matrix, rtol=2e-6)
+    assert dtypes == ["float32"] * products
+
+
+def test_a_step_unstacks_no_integers_which_a_gpu_would_copy_to_the_host():
+    import tensorflow as tf
+
+    model = compiled(network(), AdaAdam(average_weights=True))
+    graph = tf.function(model.train_step).get_concrete_function(regression(16)).graph
+    unstacked = {op.inputs[0].dtype for op in graph.get_operations() if op.type == "Unpack"}
+    assert unstacked == {tf.float32}

@@ -7,14 +7,13 @@ import numpy as np
 import pytest
 
 from keras_adasgd import backend
-from keras_adasgd.adasgd import backend as trials
 from tests.support import BACKEND
 
 pytestmark = pytest.mark.skipif(BACKEND != "torch", reason="PyTorch's tensors")
 
 
 def test_a_gradient_has_the_layout_of_its_weight():
-    """PyTorch's `_foreach` kernels take their fast path only for equal strides."""
+    """Otherwise each view of it as a matrix or a vector would be a copy."""
     weight = keras.Variable(np.zeros((2, 3, 4), "float32"))
     factors = keras.ops.reshape(keras.ops.arange(24.0), (4, 3, 2))
 
@@ -56,7 +55,7 @@ def test_noise_is_replayed_on_the_device_of_the_weights(name, monkeypatch):
     module, states = getattr(torch, device.type), {device: "before the first pass"}
     monkeypatch.setattr(module, "get_rng_state", lambda device: states[device])
     monkeypatch.setattr(module, "set_rng_state", lambda new, device: states.update({device: new}))
-    replay = trials.noise_replay([SimpleNamespace(value=SimpleNamespace(device=device))])
+    replay = backend.noise_replay([SimpleNamespace(value=SimpleNamespace(device=device))])
     states[device] = "after it"
     with replay():
         assert states == {device: "before the first pass"}

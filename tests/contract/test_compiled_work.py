@@ -87,3 +87,19 @@ def test_adasoaps_temporary_memory_does_not_grow_with_the_kernels(monkeypatch):
 
     monkeypatch.setattr(soap, "GROUP", 2 * 160**2)
     assert extra_kernels(12) < extra_kernels(3) + 3
+
+
+@pytest.mark.skipif(BACKEND != "jax", reason="reads JAX's program")
+def test_more_layers_of_one_shape_give_xla_hardly_more_different_kernels_to_compile():
+    import jax
+
+    def different_kernels(layers):
+        weights = [keras.Variable(np.ones(s, "float32")) for s in [(8, 8), (8,)] * layers]
+        optimizer = AdaAdam()
+        optimizer.build(weights)
+        state, start = ([v.value for v in group] for group in (optimizer.variables, weights))
+        program = jax.jit(optimizer.stateless_apply).lower(state, start, start).compile().as_text()
+        bodies = re.findall(r"^%fused[^\n]*\{\n(.*?)^\}", program, re.M | re.S)
+        return len({re.sub(r"%[\w.-]+|, metadata=.*", "", body) for body in bodies})
+
+    assert 50 < different_kernels(24) < different_kernels(4) + 20

@@ -10,8 +10,7 @@ import pytest
 
 import keras_adasgd
 from benchmarks.cost.device import reads_in
-from keras_adasgd import AdaAdam, AdaSGD, AdaSOAP, TrainingWarning
-from keras_adasgd.adasgd import backend as trials
+from keras_adasgd import AdaAdam, AdaSGD, AdaSOAP, TrainingWarning, backend
 from tests.contract.tools import (
     assert_close,
     compiled,
@@ -64,7 +63,7 @@ def test_torch_compile_gets_the_model_for_every_pass_and_nothing_of_the_rules(mo
         return graph.forward
 
     monkeypatch.setattr(torch, "compile", partial(torch.compile, backend=compiler))
-    monkeypatch.setattr(trials, "compiled", torch.compile)
+    monkeypatch.setattr(backend, "compiled", torch.compile)
     losses = [fit(compiled(network(), AdaSGD(), jit_compile=jit))["loss"] for jit in (False, True)]
     assert losses[1] == pytest.approx(losses[0], rel=1e-4)
     assert {with_gradient for with_gradient, code in graphs if "tanh" in code} == {False, True}
@@ -106,14 +105,15 @@ def test_under_torch_compile_the_steps_are_the_same(kind, monkeypatch):
     assert runs[1]["loss"] == pytest.approx(runs[0]["loss"], rel=1e-3)
 
 
-def test_a_step_through_fit_runs_at_most_twelve_files_of_the_package(monkeypatch):
+def test_a_step_of_adaadam_runs_nothing_of_adasgd_or_soap(monkeypatch):
     monkeypatch.undo()
     step, files = stepper(AdaAdam()), set()
-    monkeypatch.setattr(AdaAdam, "_report", lambda self: None)  # `fit` does that between epochs.
+    monkeypatch.setattr(AdaAdam, "report", lambda self: None)  # `fit` does that between epochs.
     sys.setprofile(lambda frame, *_: files.add(Path(frame.f_code.co_filename)))
     try:
         step()
     finally:
         sys.setprofile(None)
     ours = {file for file in files if Path(keras_adasgd.__file__).parent in file.parents}
-    assert 5 < len(ours) <= 12, " ".join(sorted(file.name for file in ours))
+    assert {"update.py", "adam.py"} <= {file.name for file in ours}
+    assert not [file for file in ours if file.parent.name == "adasgd" or "soap" in file.name]

@@ -16,7 +16,7 @@ WRONG_ARGUMENTS = [
     ({"learning_rate": "0.1"}, "`learning_rate` must be"),
     ({"smoothing_exponent": 1}, r"`smoothing_exponent` must be a number in \[0.5, 1\)"),
     ({"smoothing_exponent": 0.4}, "`smoothing_exponent`"),
-    ({"shrink_factor": 1}, r"`shrink_factor` (must be a number in \(0, 1\)|belongs to)"),
+    ({"shrink_factor": 1}, r"`shrink_factor` must be a number in \(0, 1\)|not recognized.*shrink"),
     ({"local_phase_start": 60}, r"`local_phase_start` must be a number in \[0, 1\]"),
     ({"total_steps": 0}, r"`total_steps` must be None or an integer in \[1,"),
     ({"total_steps": 2.5}, "`total_steps`"),

@@ -111,7 +111,7 @@ def test_no_tensor_steps_further_than_a_given_rate_allows(given):
     before = values(weights)
     step()
     # The limit settles with the steps, unless a schedule says how they fall.
-    settled = 1 if optimizer._schedule else (1 + 99 / 200) ** -0.5
+    settled = 1 if optimizer.shared.schedule else (1 + 99 / 200) ** -0.5
     for new, old in zip(values(weights), before, strict=True):
         assert old - new == pytest.approx(MOST_OVER_RATE * 1e-5 * settled, rel=1e-2)
 

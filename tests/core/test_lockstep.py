@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from keras_adasgd import AdaAdam, backend
-from keras_adasgd.core import damping, update
+from keras_adasgd.core import damping
 from keras_adasgd.core.constants import Constants
 from tests.support import compiled_step, to_numpy
 

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from keras_adasgd import AdaAdam, backend
-from keras_adasgd.core import update
+from keras_adasgd.core import gains, sample, sizes
 from keras_adasgd.core.constants import Constants
-from keras_adasgd.core.sizes import Layout
+from keras_adasgd.core.layout import Layout
 from tests.support import to_numpy
 
 
@@ -23,11 +23,11 @@ def size_beside_kernels_of_0_05(tensor, gradient_norm):
     """The gradients of those kernels have a norm of 1."""
     weights = [tensor, *(weight(0.05 * noise(400, 30)) for _ in range(3))]
     layout = Layout(weights, size_of_zeros=0.1)
-    sample = layout.observe({}, list(map(backend.read, weights))).weights
+    entries = sample.observe({}, list(map(backend.read, weights)), layout).weights
     squared_norms = backend.constant(np.array([gradient_norm**2, 1, 1, 1], "float32"), "float32")
-    sizes, typical = layout.sizes(sample, backend.small(squared_norms), Constants())
+    each, typical = sizes.measured(entries, backend.maybe_numpy(squared_norms), layout, Constants())
     assert to_numpy(typical) == pytest.approx(0.05, rel=0.2)
-    return to_numpy(sizes)[0]
+    return to_numpy(each)[0]
 
 
 @pytest.mark.parametrize(
@@ -58,8 +58,8 @@ def test_a_vectors_size_does_not_depend_on_its_name(value, gradient_norm):
 
 
 def test_a_large_vector_is_held_to_what_its_gradient_allows_but_no_lower_than_a_kernel():
-    sizes = [size_beside_kernels_of_0_05(weight(5 * noise(40)), norm) for norm in (0.3, 300)]
-    assert sizes == pytest.approx([1, 0.05], rel=0.3)
+    found = [size_beside_kernels_of_0_05(weight(5 * noise(40)), norm) for norm in (0.3, 300)]
+    assert found == pytest.approx([1, 0.05], rel=0.3)
 
 
 @pytest.mark.parametrize(
@@ -121,10 +121,10 @@ def test_a_weight_in_other_units_takes_the_same_step_in_those_but_for_a_bounded_
 def test_an_embedding_has_no_slope_and_is_not_taken_for_normalized():
     weights = [weight(noise(50, 40), name) for name in ("embeddings", "kernel")]
     layout = Layout(weights, 0.05)
-    sample = layout.observe({}, [backend.read(w) for w in weights]).weights
-    ones = backend.small(backend.constant(np.ones(2, "float32"), "float32"))
-    seen = update.Observation(sample, sample, ones, radial_slopes=0 * ones)
+    entries = sample.observe({}, [backend.read(w) for w in weights], layout).weights
+    ones = backend.maybe_numpy(backend.constant(np.ones(2, "float32"), "float32"))
+    seen = sample.Observation(entries, entries, ones, radial_slopes=0 * ones)
     values = [backend.read(w) for w in weights]
-    slopes = to_numpy(layout.observe(dict(enumerate(values)), values).radial_slopes)
+    slopes = to_numpy(sample.observe(dict(enumerate(values)), values, layout).radial_slopes)
     assert list(slopes > 0) == [False, True]
-    assert to_numpy(update.radial_share(seen, layout)).tolist() == [1, 0]
+    assert to_numpy(gains.radial_share(seen, layout)).tolist() == [1, 0]

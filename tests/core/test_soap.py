@@ -9,7 +9,7 @@ from keras import layers
 
 from keras_adasgd import AdaSOAP, TrainingWarning, backend
 from keras_adasgd.core import soap
-from keras_adasgd.core.sizes import matrix_shape
+from keras_adasgd.core.layout import matrix_shape
 from keras_adasgd.core.soap import JITTER, is_due, iterated
 from tests.contract.tools import assert_identical, values
 from tests.support import BACKEND, to_numpy

@@ -52,7 +52,7 @@ def test_outputs_that_have_no_gradient(optimizer_class):
 def test_a_perfect_fit_has_no_gradient_either_and_gets_no_warning(optimizer_class):
     model = compiled(network(layers.Dense(8)), optimizer_class(), "hinge")
     assert messages(model, np.sign(X[:, :1]) + 0 * X, np.sign(X[:, :1]), epochs=30) == []
-    assert model.optimizer._counts.read_on_host().flat_in_a_row > 200
+    assert model.optimizer.shared.counts.read_on_host().flat_in_a_row > 200
 
 
 @pytest.mark.long_run

@@ -18,7 +18,7 @@ def test_the_state_is_hardly_larger_than_adams():
 
 @pytest.mark.parametrize("kind", [AdaAdam, AdaSOAP])
 def test_what_only_trials_have_is_gone_but_old_configs_load(kind):
-    with pytest.raises(ValueError, match="`shrink_factor` belongs to the line search of AdaSGD"):
+    with pytest.raises(ValueError, match="shrink_factor"):
         kind(shrink_factor=0.3)
     old = kind.from_config(kind().get_config() | {"shrink_factor": 0.3, "learning_rate": 1e-5})
     assert old.get_config()["learning_rate"] is None  # It was a guess, and is no limit now.
@@ -90,7 +90,7 @@ class Bench:
         for weight in self.weights:
             weight.assign(generator.normal(size=weight.shape) * spread * (len(weight.shape) == 2))
         self.optimizer.set_weights(self.blank)
-        self.optimizer._run.change_on_host(length=steps * known, in_epoch=True)
+        self.optimizer.shared.run.change_on_host(length=steps * known, in_epoch=True)
         x, y = x.astype("float32"), y.astype("float32")
         for rows in generator.integers(len(x), size=(steps, batch_size)):
             self.step(x[rows], y[rows], mix)

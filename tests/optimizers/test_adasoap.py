@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from keras_adasgd import AdaAdam, AdaSOAP
-from keras_adasgd.core.sizes import SAMPLE
+from keras_adasgd.core.layout import SAMPLE
 from tests.contract.tools import (
     assert_identical,
     compiled,

@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 
-from keras_adasgd.adasgd.backend.defaults import *  # noqa: F403
-from keras_adasgd.backend import Tensor, Variable, keras_private
+from keras_adasgd.backend import keras_private
 from keras_adasgd.backend.torch import in_several_processes, numpy_type, whole
+from keras_adasgd.backend.types import Context, Tensor, Variable
 
 compiled = torch.compile
 
@@ -41,9 +41,7 @@ def swapped(variables: Sequence[Variable], values: Sequence[Tensor]) -> Iterator
             parameter.data = original
 
 
-def noise_replay(
-    variables: Sequence[Variable],
-) -> Callable[[], contextlib.AbstractContextManager[None]]:
+def noise_replay(variables: Sequence[Variable]) -> Callable[[], Context]:
     """Keras's dropout draws from its device's generator unless it was given a seed."""
     devices = {variable.value.device for variable in variables}
     if torch.cuda.is_initialized():
@@ -89,8 +87,8 @@ def backward_without_effects() -> Iterator[None]:
         yield
 
 
-def check_distribution() -> None:
-    if in_several_processes():
+def check_distribution(*, for_trials: bool) -> None:
+    if for_trials and in_several_processes():
         raise ValueError(
             "Several PyTorch processes would each judge their own trials, and their weights would "
             "drift apart. Train on one device, or use AdaAdam through `fit` or `apply`, which "
