@@ -18,6 +18,7 @@ from benchmarks import clock, report, store, suites, sweep, targets
 from benchmarks.contenders import ADAM
 from benchmarks.data import MissingRequirement
 from benchmarks.job import Contender, Job
+from benchmarks.jobs import whole
 from benchmarks.jobs.whole import sources
 from benchmarks.runner import Runner
 from benchmarks.tuning import TuningFailed
@@ -126,7 +127,7 @@ def _complete(
         names = {job.stand_in(contender).name for contender in contenders}
         runner.store.forget(lambda key: key.job == job.name and key.contender in names)
     for contender in contenders:
-        if options.command == "run" and job in suites.SUITES["whole"]:
+        if options.command == "run" and job in whole.JOBS and contender in whole.CONTENDERS:
             targets.shortened(runner, job, contender)
         elif options.command == "run":
             runner.figure(job, contender)

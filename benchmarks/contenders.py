@@ -24,8 +24,12 @@ def _scheduled(kind: type, **options: float) -> Make:
 def _functional(name: str) -> Make:
     def make(request: Request) -> keras.Optimizer:
         require_module("optax", "optax")  # Jobs without these peers need neither it nor JAX.
+        names = (
+            ("weight_decay", "global_clipnorm") if request.kind is keras.optimizers.AdamW else ()
+        )
+        own = {name: request.arguments.get(name) for name in names}  # As tuned AdamW keeps them.
         peers = importlib.import_module("benchmarks.peers.functional")
-        return getattr(peers, name)(request.steps, request.rate or 1.0)
+        return getattr(peers, name)(request.steps, request.rate or 1.0, **own)
 
     return make
 

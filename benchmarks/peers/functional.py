@@ -20,8 +20,10 @@ class _Transformation(keras.optimizers.Optimizer):
     by the learning rate and by `share`.
     """
 
-    def __init__(self, functions: Any, rate: float, share: Callable[[Any], Any]) -> None:
-        super().__init__(learning_rate=rate)
+    def __init__(
+        self, functions: Any, rate: float, share: Callable[[Any], Any], **options: Any
+    ) -> None:
+        super().__init__(learning_rate=rate, **options)
         (self._init, self._update), self._share = functions, share
 
     def build(self, variables: Sequence[keras.Variable]) -> None:
@@ -34,9 +36,12 @@ class _Transformation(keras.optimizers.Optimizer):
     def apply(self, grads: Sequence[Any], trainable_variables: Any = None) -> None:
         weights = self._trainable_variables
         state = jax.tree.unflatten(self._layout, [leaf.value for leaf in self._leaves])
+        grads = self._clip_gradients(grads)
         updates, state = self._update(self._folded(grads), state, self._folded(weights))
         rate = self.learning_rate * self._share(self.iterations)
         for variable, update in zip(weights, updates, strict=True):
+            if self.weight_decay and self._use_weight_decay(variable):
+                variable.assign_sub(rate * self.weight_decay * variable)
             variable.assign_add(rate * update.reshape(variable.shape))
         for variable, leaf in zip(self._leaves, jax.tree.leaves(state), strict=True):
             variable.assign(leaf)
@@ -47,18 +52,18 @@ class _Transformation(keras.optimizers.Optimizer):
         return list(map(ops.reshape, map(ops.convert_to_tensor, values), shapes))
 
 
-def prodigy(steps: int, rate: float) -> keras.Optimizer:
+def prodigy(steps: int, rate: float, **options: Any) -> keras.Optimizer:
     """`optax.contrib.prodigy` at its defaults, with cosine decay."""
     functions = optax.contrib.prodigy(optax.cosine_decay_schedule(1.0, steps))
-    return _Transformation(functions, rate, lambda step: 1.0)
+    return _Transformation(functions, rate, lambda step: 1.0, **options)
 
 
-def muon(steps: int, rate: float) -> keras.Optimizer:
+def muon(steps: int, rate: float, **options: Any) -> keras.Optimizer:
     """`optax.contrib.muon`, scaled so that one rate suits both it and the vectors' Adam."""
     functions = optax.contrib.muon(1.0, consistent_rms=0.2)
-    return _Transformation(functions, rate, lambda step: warm_up_cosine(step, steps))
+    return _Transformation(functions, rate, lambda step: warm_up_cosine(step, steps), **options)
 
 
-def soap(steps: int, rate: float) -> keras.Optimizer:
+def soap(steps: int, rate: float, **options: Any) -> keras.Optimizer:
     functions = plain_soap.init, plain_soap.update
-    return _Transformation(functions, rate, lambda step: warm_up_cosine(step, steps))
+    return _Transformation(functions, rate, lambda step: warm_up_cosine(step, steps), **options)

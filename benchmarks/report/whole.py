@@ -6,7 +6,7 @@ import math
 import statistics
 
 from benchmarks import clock, targets
-from benchmarks.contenders import RECIPE, SCHEDULED_ADAMW
+from benchmarks.contenders import ADA_SOAP, RECIPE, SCHEDULED_ADAMW
 from benchmarks.job import Contender, Job
 from benchmarks.jobs import whole
 from benchmarks.markdown import table
@@ -30,7 +30,20 @@ def sections(runner: Runner) -> dict[str, str]:
         "Seconds to the recipe's figure": _times(runner, RECIPE),
         "Seconds to tuned AdamW's figure": _times(runner, SCHEDULED_ADAMW),
         "The search for AdamW's rate": _searches(runner),
+        "AdaSOAP() beside SOAP and Muon at their best rates": _matrix_peers(runner),
     }
+
+
+def _matrix_peers(runner: Runner) -> str:
+    rows = []
+    for job in (job for job in whole.JOBS if job.name in whole.TRANSFORMERS):
+        own, *peers = (runner.figure(job, each) for each in (ADA_SOAP, *whole.MATRIX_PEERS))
+        shown = (cells.score(peer) + (f" at {peer.rate:g}" if peer else "") for peer in peers)
+        means = [figure.mean for figure in (own, *peers) if figure]
+        ratio = cells.number(means[0] / min(means[1:])) if own and all(peers) else cells.MISSING
+        rows.append([cells.name(job), cells.score(own), *shown, ratio])
+    labels = (contender.label for contender in (ADA_SOAP, *whole.MATRIX_PEERS))
+    return table(["Job", *labels, "Ours over the better"], rows)
 
 
 def _times(runner: Runner, peer: Contender) -> str:

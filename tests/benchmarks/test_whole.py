@@ -70,7 +70,9 @@ def test_the_tables_give_the_times_to_both_targets_and_the_search(run, tmp_path)
     other = "torch" if keras.backend.backend() == "jax" else "jax"
     measured = {"line": paces, f"line on {other}": paces | {"adaadam": (0, 0.1)}}
     (tmp_path / "whole" / "paces.json").write_text(json.dumps(measured))
-    final, to_recipe, to_adamw, search = report.sections(Runner(Store(tmp_path / "whole"))).values()
+    final, to_recipe, to_adamw, search, _ = report.sections(
+        Runner(Store(tmp_path / "whole"))
+    ).values()
     assert "| 4.1 | 4.000 (0.500) | 2.000 (0.500) | 3.000 (0.500) | 5.000 (0.500) |" in final
     assert "| line | 80 (1.00) | 28 (0.35) | 60 (0.75) | 10 (0.12) |" in to_recipe
     assert f"| line, on {other} | 80 (1.00) | 28 (0.35) | 40 (0.50) |" in to_recipe

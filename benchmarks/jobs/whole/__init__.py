@@ -5,7 +5,14 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from benchmarks.contenders import ADA_ADAM, ADA_SOAP, RECIPE, SCHEDULED_ADAMW
+from benchmarks.contenders import (
+    ADA_ADAM,
+    ADA_SOAP,
+    RECIPE,
+    SCHEDULED_ADAMW,
+    TUNED_MUON,
+    TUNED_SOAP,
+)
 from benchmarks.job import Job, Run, Trial
 from benchmarks.jobs.fit import Fit
 from benchmarks.jobs.whole import scripts
@@ -14,6 +21,8 @@ TF, JAX = "tensorflow", "jax"
 ERROR, LOSS = "Error, %", "Loss"
 TARGETS = RECIPE, SCHEDULED_ADAMW
 CONTENDERS = *TARGETS, ADA_ADAM, ADA_SOAP
+# These run on the transformers, at the full length only.
+MATRIX_PEERS, TRANSFORMERS = (TUNED_SOAP, TUNED_MUON), ("nanogpt", "glosses")
 
 
 class Recipe(NamedTuple):
@@ -58,7 +67,8 @@ RECIPES = {name: recipe for name, (*_, recipe) in _ROWS.items()}
 
 
 def _job(name: str, backend: str, seeds: int, guess: float, recipe: Recipe) -> Job:
-    job = Job(name, recipe.description, recipe.train, CONTENDERS, backend, name in SET_ASIDE)
+    contenders = CONTENDERS + (MATRIX_PEERS if name in TRANSFORMERS else ())
+    job = Job(name, recipe.description, recipe.train, contenders, backend, name in SET_ASIDE)
     return replace(job, seeds=range(seeds), guess=guess, tunes_on_all_seeds=seeds > 2)
 
 
