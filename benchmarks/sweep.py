@@ -90,7 +90,6 @@ ABLATIONS: dict[str, Setting] = {
     "The step is m alone": {"newest_share": 0},
     "No damping": {"damping_floor": 1},
     "No floor under the damping": {"damping_floor": 0.01},
-    "Oversized kernels are damped too": {"slope_power": 1e30},
     "The update is not damped": {"damped_update": 0},
     "No pull": {"pull": 0},
     "The pull never levels off": {"far": 1e30},

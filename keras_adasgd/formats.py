@@ -161,11 +161,13 @@ def _fill_run(
 
 
 def _next_step(optimizer: keras.Optimizer, stored: Stored, config: Config) -> float:
+    """A typical kernel's, before the limit that the script's rate sets."""
     run, script, scalars, tensors, _ = stored.read_rule()
     if not scalars.typical_size:  # Formats 1 and 2 have no sizes.
         return 0
     now = backend.maybe_numpy(vectors.scalar(optimizer.learning_rate, config.layout.dtype))
     script = rate.observed(script, now, config.default_rate, run.position)
+    script = script._replace(longest=rate.CEILING)
     clock = schedule.clock(run, scalars.steps + 1, scalars.age + 1, config)
     known = tensors, scalars.typical_size, scalars.untrained
     return float(step_size.step_sizes(*known, script, clock, config)[0])

@@ -68,6 +68,8 @@ def test_opens_whole_and_goes_on(folder, case):
     from_weights.optimizer.build(from_weights.trainable_variables)
     model = keras.saving.load_model(folder / f"{case}.keras")
     same_rule = CASES[case][0] == "AdaSGD" or folder.name in LATER_FORMATS
+    # Its release did not damp one of its kernels, whose output was too large.
+    same_rule &= (folder.name, case) != ("format3", "adasoap_ema_groups")
     if CASES[case][0] != "AdaSGD":  # Only trials give these.
         for name in ("curvature", "rejected_steps"):
             expected["estimates"].pop(name, None)
@@ -107,6 +109,67 @@ def test_a_run_of_format_3_goes_on_at_its_step_size_whatever_the_script_gives(wr
     assert optimizer.learning_rate.numpy() == np.float32(scripts)
 
 
+NO_LIMIT = 2, 11, 1  # The script's rate would otherwise decide the step size.
+
+
+def step_after_loading(folder, case, changes=(), **arguments):
+    """The next step size, from a file whose `changes` are (variable, cell, value)."""
+    model, saved = (
+        keras.saving.load_model(FOLDER / folder / f"{case}.keras"),
+        saved_state(FOLDER / folder, case),
+    )
+    for position, cell, value in changes:
+        saved[position][cell] = value
+    optimizer = type(model.optimizer).from_config(model.optimizer.get_config() | arguments)
+    optimizer.set_weights(saved)
+    return next_step(optimizer, model)
+
+
+@pytest.mark.host_logic
+@pytest.mark.parametrize("case", ["adaadam", "adasgd"])
+@pytest.mark.parametrize("factor", [0.25, 3])
+def test_a_factor_that_format_4_took_over_from_a_written_rate_is_kept(case, factor):
+    scaled, plain = (
+        step_after_loading("format4", case, [NO_LIMIT, (6, 0, value)]) for value in (factor, 1)
+    )
+    assert scaled / plain == pytest.approx(factor, rel=1e-4 if case == "adaadam" else 0.2)
+
+
+@pytest.mark.host_logic
+@pytest.mark.parametrize("case", ["adaadam", "adasgd"])
+def test_a_run_that_was_held_under_a_ceiling_goes_on_there(case):
+    ceiling = step_after_loading("format4", case) / 4
+    step = step_after_loading("format4", case, [(6, 2, ceiling)])
+    assert step == pytest.approx(ceiling, rel=1e-4 if case == "adaadam" else 0.5)
+
+
+@pytest.mark.host_logic
+def test_a_run_that_had_no_limit_goes_on_without_one():
+    limited, free = (step_after_loading("format4", "adaadam", [(2, 11, n)]) for n in (0, 1))
+    assert limited == pytest.approx(10 * 0.0005 * 4 / 8)  # Half of the decay is left.
+    assert free > 3 * limited
+
+
+@pytest.mark.host_logic
+def test_a_run_that_had_no_warm_up_does_not_begin_one():
+    early, late = (
+        step_after_loading("format3", "adaadam_schedule_undamped", total_steps=steps)
+        for steps in (2000, 20)
+    )
+    assert early == pytest.approx(late, rel=1e-4)
+
+
+@pytest.mark.host_logic
+@pytest.mark.parametrize(("had_no_limit", "share"), [(0, 1), (1, 0)])
+def test_a_deep_model_goes_on_at_the_depth_that_it_had(had_no_limit, share):
+    model = untrained("adaadam")
+    saved = saved_state(FOLDER / "format4", "adaadam")
+    saved[2][11] = had_no_limit
+    model.optimizer.build(model.trainable_variables)
+    model.optimizer.set_weights(saved)
+    assert model.optimizer.stored.scalars.read_on_host().untrained == share
+
+
 @pytest.mark.filterwarnings("error:Skipping variable loading")
 @pytest.mark.parametrize("folder", ["format1", "format2", "format3"])
 def test_a_loss_scale_around_an_earlier_format_is_kept(folder):
@@ -130,8 +193,14 @@ def test_every_variable_is_the_one_in_the_file(folder, case):
     variables, saved = optimizer.variables, saved_state(folder, case)
     if folder.name == "format3":  # Its leading variables have been converted, and it lacks one.
         variables, saved = [v for v in variables[9:] if "highest_rates" not in v.name], saved[9:]
+        if "ema_groups" in case:  # Its sizes have taken in a ceiling, all by one factor.
+            place = [v.name for v in variables].index("tensor_sizes")
+            factors = variables.pop(place).numpy() / saved.pop(place)
+            assert factors == pytest.approx(factors[0]) and 0.5 < factors[0] < 1
     else:
-        saved[2][formats.RUN["format"]] = formats.CURRENT
+        saved[2][formats.RUN["format"]], saved[6][0] = formats.CURRENT, 0
+        if "adasgd" not in case:
+            saved[7][formats.SCALARS["untrained"]] = 1
     assert_close(values(variables), saved, tolerance=0)
 
 
@@ -150,20 +219,41 @@ def test_the_moments_bases_averages_and_accumulators_are_those_in_the_file(folde
     assert all(value.any() for value in expected[9:])
 
 
-@tensorflow_only
-@pytest.mark.parametrize(("folder", "case"), SAVED)
-@pytest.mark.parametrize("built", [True, False])
-def test_a_checkpoint_holds_what_the_model_file_does(folder, case, built):
+def restored(folder, case, built):
     import tensorflow as tf
 
-    model, expected = untrained(case), keras.saving.load_model(folder / f"{case}.keras")
+    model = untrained(case)
     if built:
         model.optimizer.build(model.trainable_variables)
     checkpoint = tf.train.Checkpoint(model=model, optimizer=model.optimizer)
     checkpoint.read(str(folder / f"{case}.ckpt")).assert_nontrivial_match().expect_partial()
     model.optimizer.build(model.trainable_variables)
-    for each in (model, expected):  # TensorFlow restores it unseen, so a step converts it.
-        each.run_eagerly = built  # Each file meets an eager step and a traced one.
+    return model
+
+
+@tensorflow_only
+@pytest.mark.parametrize(("folder", "case"), SAVED)
+@pytest.mark.parametrize("built", [True, False])
+def test_a_checkpoint_holds_what_the_model_file_does(folder, case, built):
+    model, expected = (
+        restored(folder, case, built),
+        keras.saving.load_model(folder / f"{case}.keras"),
+    )
+    model.optimizer.upgrade()  # As the next step would.
+    assert_identical(*(values(m.variables + m.optimizer.variables) for m in (model, expected)))
+
+
+@tensorflow_only
+@pytest.mark.parametrize("case", ["adasgd", "adaadam_schedule_undamped"])
+@pytest.mark.parametrize("eagerly", [True, False])
+def test_a_step_converts_what_tensorflow_has_restored_unseen(case, eagerly):
+    folder = FOLDER / "format3"
+    model, expected = (
+        restored(folder, case, True),
+        keras.saving.load_model(folder / f"{case}.keras"),
+    )
+    for each in (model, expected):
+        each.run_eagerly = eagerly
         each.train_on_batch(X[:16], Y[:16])
     assert_identical(*(values(m.variables + m.optimizer.variables) for m in (model, expected)))
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from keras_adasgd.backend import keras_private
-from tests.support import BACKEND, tensorflow_only
+from tests.support import BACKEND, OPTIMIZERS, tensorflow_only
 
 
 def owners():
@@ -40,7 +40,8 @@ NAMES = {
     "_non_trainable_variables",
     "optimizer": "_check_variables_are_known _get_variable_index _use_weight_decay "
     "_trainable_variables _model_variables_moving_average _untrack_variable "
-    "_backend_apply_gradients _backend_update_step",
+    "_backend_apply_gradients _backend_update_step _backend_increment_gradient_accumulators "
+    "_apply_weight_decay",
     "wrapper": "dynamic_scale step_counter dynamic_growth_steps",
     "variable": "_value overwrite_with_gradient" + " _layout" * (BACKEND == "jax"),
     "scope": "state_mapping original_scope add_update get_current_value",
@@ -60,6 +61,14 @@ def test_private_names_exist(owner):
 def test_the_names_above_are_all_that_the_module_uses():
     used = re.findall(r'[."](_[a-z]\w+)', Path(keras_private.__file__).read_text("utf-8"))
     assert set(used) - set(" ".join(NAMES.values()).split()) <= {"_layout"}  # Only JAX's have it.
+
+
+@pytest.mark.parametrize("kind", OPTIMIZERS)
+def test_the_names_above_are_all_that_an_optimizer_overrides(kind):
+    classes = [base for base in kind.__mro__ if base.__module__.startswith("keras_adasgd")]
+    ours = {name for base in classes for name in vars(base) if re.match("_[a-z]", name)}
+    overridden = {name for name in ours if hasattr(keras.optimizers.Optimizer, name)}
+    assert set() < overridden <= set(NAMES["optimizer"].split())
 
 
 def test_the_trainer_class_lies_below_model():
@@ -107,6 +116,15 @@ def test_the_private_marks_of_tensorflow_mean_what_they_did():
     assert tensorflow_private.is_made_by_trace(made[0]), "UnliftedInitializerVariable has moved."
     assert hasattr(tf.autograph.experimental.do_not_convert(lambda: None), "autograph_info__")
     assert hasattr(keras.optimizers.SGD()._variables, "_deferred_dependencies")
+
+
+@tensorflow_only
+def test_a_checkpoint_does_not_lose_state_silently_after_a_name_has_moved(monkeypatch):
+    import tensorflow as tf
+
+    monkeypatch.delattr(tf.__internal__.tracking, "wrap")
+    with pytest.warns(UserWarning, match="`tf.train.Checkpoint` may lose part"):
+        OPTIMIZERS[1]().build([keras.Variable(1.0)])
 
 
 WITHOUT_PRIVATE_NAMES = """

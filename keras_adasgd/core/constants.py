@@ -54,8 +54,6 @@ class Constants:
     direction_weight: float = 0.1
     # That direction keeps at least this share of its length. A target's offset is learned along it.
     damping_floor: float = 0.25
-    # It also keeps the slope's recent mean over its recent magnitude, to this power.
-    slope_power: float = 8.0
 
     # A kernel that has moved by its size is pulled back by this many standard errors of its mean
     # gradient. Beyond `far` times its size the pull levels off, since that size was too small.

@@ -10,13 +10,9 @@ the step size. One step of power iteration for each batch follows that direction
 
 The gradient is shrunk along u, so that Adam's v measures the other directions. Dividing entry by
 entry brings u back, so the update is shrunk once more.
-
-A kernel W whose output is too large must move along u to mend that. Its slope ⟨G, W⟩ is then
-positive, and it is not damped while that lasts. Otherwise a rare class can fail to bring back an
-output that the other batches have saturated.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -31,10 +27,7 @@ START = 1e-3
 # A gradient with a smaller squared norm has no direction that float32 can resolve.
 TINY = 1e-30
 
-
-class State(NamedTuple):
-    directions: dict[int, Tensor]  # The column y for each slot of `Layout.damped`.
-    slopes: Tensor  # Two rows: the recent means of each matrix's slope, and of its magnitude.
+State: TypeAlias = dict[int, Tensor]  # The column y for each slot of `Layout.damped`.
 
 
 class Damper(NamedTuple):
@@ -49,43 +42,34 @@ class Damper(NamedTuple):
     learns: Tensor
 
 
-def init(config: Config) -> State | None:
+def init(config: Config) -> State:
     layout = config.layout
-    if not (config.damping and layout.damped):
-        return None
+    if not config.damping:
+        return {}
     rows = {slot: shape[0] for slot in layout.damped if (shape := layout.matrix_shapes[slot])}
-    directions = {slot: np.zeros((count, 1), layout.dtype) for slot, count in rows.items()}
-    return State(directions, np.zeros((2, len(rows)), layout.dtype))
+    return {slot: np.zeros((count, 1), layout.dtype) for slot, count in rows.items()}
 
 
-def dampers(
-    state: State | None, seen: Observation, blend: Blend, config: Config
-) -> tuple[dict[int, Damper], State | None]:
-    """Return each matrix's damper by its slot, and the state with new slopes."""
-    if state is None:
-        return {}, None
+def dampers(state: State, seen: Observation, blend: Blend, config: Config) -> dict[int, Damper]:
+    """Return each matrix's damper by its slot."""
+    if not state:
+        return {}
     layout, constants, weight = config.layout, config.constants, config.constants.direction_weight
     squared_norms = backend.taken(seen.squared_norms, layout.damped_slots)
     learns = blend.stepped & (squared_norms > TINY)
-    slopes = blend.outlier_scale * backend.taken(seen.radial_slopes, layout.damped_slots)
-    change = constants.least_first_weight * (backend.stack([slopes, abs(slopes)]) - state.slopes)
-    slopes = where(learns, state.slopes + change, state.slopes)
-    oversized = where(slopes[0] > 0, slopes[0] / slopes[1], 0) ** constants.slope_power
-
-    olds = [state.directions[slot] for slot in layout.damped]
+    olds = [state[slot] for slot in layout.damped]
     columns = [y + y.shape[0] ** -1.5 * START for y in olds]
     squares = backend.stack([backend.sum_of_products(y, y) for y in columns])
     share = backend.sqrt(backend.maybe_numpy(squares))
     rest = backend.maximum(1 - share, 0) / layout.other_rows
-    least = backend.maximum(oversized, constants.damping_floor)
-    kept = backend.minimum(backend.maximum(backend.sqrt(rest / share), least), 1)
+    kept = backend.minimum(backend.maximum(backend.sqrt(rest / share), constants.damping_floor), 1)
     factors = (1 - kept) / (share * share), weight / (share * squared_norms), learns
     each = (backend.on_device(backend.fusion_barrier(factor), olds[0]) for factor in factors)
     rows = zip(layout.damped, olds, columns, *map(backend.opaque_unstack, each), strict=True)
     return {
         slot: Damper(layout.shapes[slot], y, y * removed, old, 1 - weight, *others)
         for slot, old, y, removed, *others in rows
-    }, State(dict(state.directions), slopes)
+    }
 
 
 def damped(gradient: vectors.Part, damper: Damper) -> tuple[Tensor, Tensor]:

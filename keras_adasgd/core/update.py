@@ -19,7 +19,7 @@ from keras_adasgd.core.moments import BySlot, Moments
 class State(NamedTuple):
     rule: rule.State
     moments: BySlot[Moments]
-    damping: damping.State | None
+    damping: damping.State
     restraint: restraint.State | None  # Only a run that repeats its data needs it.
 
 
@@ -52,15 +52,15 @@ def update(
     observation = sample.observe(gradients, weights, config.layout)
     advanced, blend, *each = rule.advance(state.rule, observation, learning_rate, usable, config)
     step_sizes, epsilons = (backend.opaque_unstack(backend.on_device(v, weights[0])) for v in each)
-    dampers, damping_state = damping.dampers(state.damping, observation, blend, config)
+    dampers = damping.dampers(state.damping, observation, blend, config)
     pulls, anchors = restraint.pulls(state.restraint, weights, advanced, observation, blend, config)
-    moments, last_rotated = state.moments, None
+    moments, leading, last_rotated = state.moments, dict(state.damping), None
     if config.rotation:
         soap.refresh_if_due(moments, list(gradients), blend)
 
     for slot, gradient in gradients.items():
-        if damping_state and slot in dampers:
-            gradient, damping_state.directions[slot] = damping.damped(gradient, dampers[slot])
+        if slot in dampers:
+            gradient, leading[slot] = damping.damped(gradient, dampers[slot])
         gradient, own = vectors.scaled_or_zero(gradient, blend.outlier_scale), moments[slot]
         if own.sides:
             direction, own = soap.direction(own, gradient, epsilons[slot], blend, last_rotated)
@@ -74,4 +74,4 @@ def update(
         weights[slot], moments[slot] = weight, own
         last_rotated = weight if own.sides else last_rotated
     outcome = Outcome(blend.stepped, backend.total(observation.squared_norms) == 0)
-    return State(advanced, moments, damping_state, anchors), outcome
+    return State(advanced, moments, leading, anchors), outcome

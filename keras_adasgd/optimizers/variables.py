@@ -8,7 +8,7 @@ import numpy as np
 
 from keras_adasgd import backend, formats
 from keras_adasgd.backend import Tensor, Variable, keras_private
-from keras_adasgd.core import damping, rule, soap, update
+from keras_adasgd.core import rule, soap, update
 from keras_adasgd.core.config import Config
 from keras_adasgd.core.gains import Tensors
 from keras_adasgd.core.moments import Moments, Side
@@ -81,13 +81,11 @@ class Variables:
         optimizer, initial, start = self._optimizer, self._initial, len(self._optimizer.variables)
         *named, (_, highest_rates) = initial.rule.tensors._asdict().items()
         tensors = [self._add(f"tensor_{name}", value) for name, value in named]
-        self._damping = initial.damping and damping.State(
-            {
-                slot: self._add(f"leading_direction_{slot}", y)
-                for slot, y in initial.damping.directions.items()
-            },
-            self._add("slopes", initial.damping.slopes),
-        )
+        self._damping = {
+            slot: self._add(f"leading_direction_{slot}", y) for slot, y in initial.damping.items()
+        }
+        if self._damping:  # This holds a position of formats 3 and 4.
+            self._add("unused", np.zeros((2, len(self._damping)), self._dtype))
         self._bursts = None
         if initial.rule.bursts:
             self._bursts = Record(optimizer, "bursts", soap.Bursts(), dtype=self._dtype)
@@ -133,11 +131,8 @@ class Variables:
         return rule.State(*records, tensors, self._bursts.read() if self._bursts else None)
 
     def read(self) -> update.State:
-        of_damping = self._damping and damping.State(
-            {slot: backend.read(y) for slot, y in self._damping.directions.items()},
-            backend.maybe_numpy(backend.read(self._damping.slopes)),
-        )
-        return update.State(self.read_rule(), View(self._moments), of_damping, None)
+        leading = {slot: backend.read(y) for slot, y in self._damping.items()}
+        return update.State(self.read_rule(), View(self._moments), leading, None)
 
     def write(self, state: update.State) -> None:
         """The moments have been stored through their view."""
@@ -147,9 +142,7 @@ class Variables:
         if self._bursts and state.rule.bursts:
             self._bursts.write(state.rule.bursts)
         pairs = list(zip(self.tensors, state.rule.tensors, strict=True))
-        if self._damping and (new := state.damping):
-            pairs += [(y, new.directions[slot]) for slot, y in self._damping.directions.items()]
-            pairs.append((self._damping.slopes, new.slopes))
+        pairs += [(y, state.damping[slot]) for slot, y in self._damping.items()]
         for variable, value in pairs:
             backend.store(variable, value)
 

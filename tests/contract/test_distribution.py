@@ -282,6 +282,24 @@ def test_adaadam_moves_no_weight_between_devices(layout):
     assert 0 < moved < 8 * side
 
 
+@pytest.mark.skipif(BACKEND != "jax", reason="needs JAX")
+@pytest.mark.parametrize("kind", [AdaAdam, AdaSOAP])
+@pytest.mark.usefixtures("float64")
+def test_stateless_apply_takes_a_kernel_that_is_sharded_over_explicit_axes(kind):
+    import jax
+
+    mesh = jax.make_mesh((4,), ("model",))
+    variables = [keras.Variable(np.random.normal(size=s), dtype="float64") for s in [(8, 8), (8,)]]
+    (optimizer := kind()).build(variables)
+    state, weights = ([v.value for v in group] for group in (optimizer.variables, variables))
+    step = jax.jit(optimizer.stateless_apply)
+    expected, _ = step(state, weights, weights)
+    weights[0] = jax.device_put(weights[0], jax.NamedSharding(mesh, jax.P(None, "model")))
+    got, _ = step(state, weights, weights)
+    assert got[0].sharding == weights[0].sharding
+    assert_close(got, expected, 1e-6)
+
+
 def test_a_layout_for_a_kernel_matches_no_state_of_another_shape(optimizer_class):
     """Keras 3.12 and 3.13 look up every variable of an optimizer by its path."""
     layer, optimizer = layers.Conv2D(4, 3, name="conv2d"), optimizer_class()

@@ -191,6 +191,19 @@ def test_the_context_for_a_loop_of_ones_own():
         pass
 
 
+@pytest.mark.skipif(BACKEND == "torch", reason="needs XLA")
+@pytest.mark.parametrize("dtype", ["bfloat16", "float16"])
+def test_xla_keeps_the_average_of_narrow_weights(dtype):
+    layer = keras.layers.Dense(1, dtype=dtype, use_bias=False)
+    model, spy = keras.Sequential([keras.Input((4,)), layer]), Spy(12)
+    fit(compiled(model, AdaAdam(), jit_compile=True), epochs=99, callbacks=[patient(), spy])
+    steps = [[weight.astype("float32") for weight in weights] for weights in spy.steps]
+    (slot,) = (v for v in model.optimizer.variables if "mean_weight" in v.name)
+    assert_close(values([slot]), steps[-1], 0)  # The two have traded places.
+    assert_close([model.get_weights()[0].astype("float32")], mean_of(steps, 396), 1e-2)
+    assert abs(mean_of(steps, 396)[0] - steps[-1][0]).max() > 0.05
+
+
 def test_the_average_obeys_a_constraint_and_a_ctrl_c_leaves_no_half_swap(monkeypatch):
     weight, optimizer = variable([0.6, 0.8]), AdaAdam(min_learning_rate=0.3, average_weights=True)
     weight.constraint = keras.constraints.UnitNorm()

@@ -99,13 +99,21 @@ JOBS = {
 }
 
 
-def trial_of(optimizer):
-    return Trial(Contender("", "", lambda request: optimizer(**request.arguments)))
+def trial_of(optimizer, compiled):
+    contender = Contender("", "", lambda request: optimizer(**request.arguments))
+    return Trial(contender, compiled=compiled)
 
 
-def loss(write, optimizer, seed=0):
-    keras.utils.set_random_seed(seed)
-    return write().run(trial_of(optimizer)).score
+def losses(write, optimizer, seeds):
+    """The seeds share one compiled step."""
+    compiled = {}
+    for seed in seeds:
+        keras.utils.set_random_seed(seed)
+        yield write().run(trial_of(optimizer, compiled)).score
+
+
+def loss(write, optimizer):
+    return next(losses(write, optimizer, [0]))
 
 
 @pytest.mark.parametrize("job", JOBS)
@@ -147,7 +155,7 @@ def test_its_best_epoch_on_a_rare_class_is_about_as_good_as_adams():
         keras.utils.set_random_seed(0)
         script = rare_class(relus(32, 32), 0.002, 32)
         script.validation = script.test
-        script.fit(trial_of(optimizer))
+        script.fit(trial_of(optimizer, {}))
         return min(script.model.history.history["val_loss"])
 
     assert best(AdaAdam) < 1.25 * best(keras.optimizers.Adam)
@@ -158,8 +166,7 @@ def test_it_ends_about_as_well_as_adam_behind_raw_pixels():
         return raw_pixels(*relus(128, 64))
 
     ours, adams = (
-        sum(loss(job, optimizer, seed) for seed in range(3))
-        for optimizer in (AdaAdam, keras.optimizers.Adam)
+        sum(losses(job, optimizer, range(3))) for optimizer in (AdaAdam, keras.optimizers.Adam)
     )
     assert ours < 1.25 * adams
 
@@ -186,7 +193,7 @@ def test_adasoap_remembers_a_rare_class_between_its_batches():
     Rounding decides on which seeds it fails all the same, so this takes the median.
     """
     ours, adams = (
-        np.median([loss(tables.rare_class_tiny_batches, optimizer, seed) for seed in range(3)])
+        np.median([*losses(tables.rare_class_tiny_batches, optimizer, range(3))])
         for optimizer in (AdaSOAP, keras.optimizers.Adam)
     )
     assert ours < adams
@@ -195,19 +202,19 @@ def test_adasoap_remembers_a_rare_class_between_its_batches():
 @pytest.mark.skipif(BACKEND != "jax", reason="TensorFlow's loss recovers from saturation")
 def test_the_batches_between_those_of_a_rare_class_do_not_drive_the_gain_up():
     """If they do, the output saturates on these seeds, and the loss ends above 8."""
-    assert max(loss(tables.rare_class_tiny_batches, AdaAdam, seed) for seed in (2, 6, 9)) < 1
+    assert max(losses(tables.rare_class_tiny_batches, AdaAdam, (2, 6, 9))) < 1
 
 
 def test_a_moving_target_does_not_drive_the_gain_up_in_a_run_without_an_end():
     """Adam's error is 0.0004 or more, and with a gain of 6 ours is too. Seeds vary widely."""
-    errors = [loss(lambda: loops.QLearning(50), AdaAdam, seed) for seed in range(5)]
+    errors = [*losses(lambda: loops.QLearning(50), AdaAdam, range(5))]
     assert np.median(errors) < 0.0002
 
 
 def test_it_does_not_crawl_where_batches_are_sharp_and_the_minimum_is_far():
     """Rounding alone moves one seed's loss by a third, so this takes three."""
     ours, adams = (
-        sum(loss(sharp_but_far, optimizer, seed) for seed in range(3))
+        sum(losses(sharp_but_far, optimizer, range(3)))
         for optimizer in (AdaAdam, keras.optimizers.Adam)
     )
     assert ours < 1.05 * adams
@@ -222,8 +229,7 @@ def test_q_learning_on_a_grid_finds_the_values():
     """The seed moves either error by a factor of a hundred, so this takes two."""
     job = functools.partial(awkward.grid_world, 5, -1, 10, 64, 64)
     ours, adams = (
-        sum(loss(job, optimizer, seed) for seed in range(2))
-        for optimizer in (AdaAdam, keras.optimizers.Adam)
+        sum(losses(job, optimizer, range(2))) for optimizer in (AdaAdam, keras.optimizers.Adam)
     )
     assert ours < 1.1 * adams
 
