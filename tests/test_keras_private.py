@@ -95,7 +95,6 @@ def test_optimizers_are_found_by_name_in_one_dictionary():
     [
         "tensorflow:__internal__.get_enclosing_xla_context",
         "tensorflow:__internal__.tracking.wrap",
-        "tensorflow:Operation._set_attr",
         "tensorflow.compiler.tf2xla.python.xla:optimization_barrier",
         "tensorflow.python.eager.context:context",
         "keras:Optimizer._track_trackable",

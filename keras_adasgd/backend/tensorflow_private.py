@@ -30,11 +30,6 @@ def eager_context() -> object:
     return context()
 
 
-def keep_whole(operation: tf.Operation) -> None:
-    """Keep TensorFlow from taking a branch or a loop apart."""
-    operation._set_attr("_lower_using_switch_merge", tf.compat.v1.AttrValue(b=False))
-
-
 def is_made_by_trace(variable: tf.Variable) -> bool:
     return type(variable).__name__ == "UnliftedInitializerVariable"
 

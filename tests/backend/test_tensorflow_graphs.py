@@ -58,12 +58,6 @@ def optimized_operations(optimizer):
     return {node.op.removeprefix("_Mkl") for graph in graphs for node in graph.node}
 
 
-def test_on_a_cpu_branches_and_loops_stay_single_operations():
-    kinds = optimized_operations(AdaSGD())
-    assert kinds & {"While", "StatelessWhile"}
-    assert not kinds & {"Switch", "Merge"}
-
-
 @pytest.mark.parametrize("kind", [AdaSGD, AdaAdam, AdaSOAP])
 def test_no_maximum_is_mistaken_for_a_leaky_relu(kind):
     """With oneDNN, max(c × a, b) becomes one if a and b are outputs of the same operation."""

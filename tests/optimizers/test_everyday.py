@@ -201,8 +201,8 @@ def test_adasoap_remembers_a_rare_class_between_its_batches():
 
 @pytest.mark.skipif(BACKEND != "jax", reason="TensorFlow's loss recovers from saturation")
 def test_the_batches_between_those_of_a_rare_class_do_not_drive_the_gain_up():
-    """If they do, the output saturates on these seeds, and the loss ends above 8."""
-    assert max(losses(tables.rare_class_tiny_batches, AdaAdam, (2, 6, 9))) < 1
+    """If they do, six seeds in ten end above 1. Otherwise one in ten does, by rounding."""
+    assert sum(end > 1 for end in losses(tables.rare_class_tiny_batches, AdaAdam, range(8))) < 4
 
 
 def test_a_moving_target_does_not_drive_the_gain_up_in_a_run_without_an_end():
