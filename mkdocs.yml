@@ -33,7 +33,9 @@ nav:
       - results/quadratics.md
       - results/running.md
 
-not_in_nav: benchmarks/
+not_in_nav: |
+  benchmarks/
+  examples/
 exclude_docs: |
   hooks.py
   __pycache__/

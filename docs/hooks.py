@@ -8,7 +8,8 @@ from mkdocs.structure.files import File, Files
 from mkdocs.structure.pages import Page
 
 ROOT = Path(__file__).parents[1]
-LINKED = "benchmarks/results/*/*.md", "benchmarks/results/*/*.png", "examples/*.ipynb"
+LINKED = ["benchmarks/results/*/*.md", "benchmarks/results/*/*.png"]
+LINKED += ["examples/*.ipynb", "examples/*/*.md"]
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
@@ -21,4 +22,5 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
 
 def on_page_markdown(markdown: str, page: Page, config: MkDocsConfig, files: Files) -> str:
     """On the site those files lie inside docs/, so a link to them climbs one level less."""
+    markdown = markdown.replace("../docs/", "../")
     return re.sub(r"\.\./(?=(benchmarks|examples)/)", "", markdown)

@@ -13,7 +13,7 @@ from keras_adasgd.optimizers.adaadam import AdaAdam
 from keras_adasgd.optimizers.adasoap import AdaSOAP
 
 __all__ = ["AdaAdam", "AdaSGD", "AdaSGDMixin", "AdaSOAP", "Monitor", "TrainingWarning"]
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _hook.install()
 for _kind in (AdaAdam, AdaSGD, AdaSOAP):

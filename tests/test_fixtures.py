@@ -1,7 +1,7 @@
 """Files that earlier releases saved open whole, and training goes on from them.
 
 Never change a fixture. For a new format, write new ones beside them, on the oldest supported Keras:
-`python -m tests.test_fixtures tests/fixtures/format5`.
+`python -m tests.test_fixtures tests/fixtures/format6`.
 """
 
 import json
@@ -20,7 +20,7 @@ from tests.support import tensorflow_only
 
 FOLDER = Path(__file__).parent / "fixtures"
 # From this format on, the variables have the same order, and a run goes on at the same step size.
-LATER_FORMATS = "format3", "format4"
+LATER_FORMATS = "format3", "format4", "format5"
 SCHEDULE = keras.optimizers.schedules.CosineDecay(0.001, 40)
 WITH_SLOTS_OF_KERAS = {"use_ema": True, "ema_momentum": 0.5, "gradient_accumulation_steps": 3}
 CASES = {
@@ -197,7 +197,7 @@ def test_every_variable_is_the_one_in_the_file(folder, case):
             place = [v.name for v in variables].index("tensor_sizes")
             factors = variables.pop(place).numpy() / saved.pop(place)
             assert factors == pytest.approx(factors[0]) and 0.5 < factors[0] < 1
-    else:
+    elif folder.name == "format4":
         saved[2][formats.RUN["format"]], saved[6][0] = formats.CURRENT, 0
         if "adasgd" not in case:
             saved[7][formats.SCALARS["untrained"]] = 1
