@@ -240,6 +240,8 @@ def test_a_checkpoint_holds_what_the_model_file_does(folder, case, built):
         keras.saving.load_model(folder / f"{case}.keras"),
     )
     model.optimizer.upgrade()  # As the next step would.
+    if folder.name == "format5" and "adasgd" not in case:
+        model.optimizer.extras.keep_anchors()  # As the next `fit` would.
     assert_identical(*(values(m.variables + m.optimizer.variables) for m in (model, expected)))
 
 

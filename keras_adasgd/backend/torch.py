@@ -153,8 +153,13 @@ def unstack(vector: Tensor) -> Sequence[Tensor]:
 opaque_unstack = unstack
 
 
+def _method(tensor: Tensor, name: str, overwrite: bool) -> Any:
+    """A sharded tensor is never overwritten, since the result may need another layout."""
+    return getattr(tensor, f"{name}_" if overwrite and type(tensor) is torch.Tensor else name)
+
+
 def lerp(start: Tensor, end: Tensor, weight: Tensor, overwrite: bool) -> Tensor:
-    return (start.lerp_ if overwrite else start.lerp)(end, _operand(weight))
+    return _method(start, "lerp", overwrite)(end, _operand(weight))
 
 
 def lerp_square(start: Tensor, root: Tensor, weight: Tensor, overwrite: bool) -> Tensor:
@@ -163,12 +168,12 @@ def lerp_square(start: Tensor, root: Tensor, weight: Tensor, overwrite: bool) ->
 
 def plus_scaled(tensor: Tensor, other: Tensor, factor: Tensor, overwrite: bool) -> Tensor:
     if isinstance(factor, torch.Tensor):
-        return (tensor.addcmul_ if overwrite else tensor.addcmul)(other, factor)
-    return (tensor.add_ if overwrite else tensor.add)(other, alpha=float(factor))
+        return _method(tensor, "addcmul", overwrite)(other, factor)
+    return _method(tensor, "add", overwrite)(other, alpha=float(factor))
 
 
 def minus_outer(matrix: Tensor, column: Tensor, row: Tensor, overwrite: bool) -> Tensor:
-    return (matrix.addcmul_ if overwrite else matrix.addcmul)(column, row, value=-1)
+    return _method(matrix, "addcmul", overwrite)(column, row, value=-1)
 
 
 def over_root(tensor: Tensor, square: Tensor, epsilon: Tensor) -> Tensor:

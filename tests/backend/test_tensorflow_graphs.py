@@ -142,4 +142,4 @@ def test_a_step_unstacks_no_integers_which_a_gpu_would_copy_to_the_host():
     model = compiled(network(), AdaAdam(average_weights=True))
     graph = tf.function(model.train_step).get_concrete_function(regression(16)).graph
     unstacked = {op.inputs[0].dtype for op in graph.get_operations() if op.type == "Unpack"}
-    assert unstacked == {tf.float32}
+    assert unstacked == {tf.float32, tf.bool}

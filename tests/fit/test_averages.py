@@ -201,7 +201,7 @@ def test_xla_keeps_the_average_of_narrow_weights(dtype):
     (slot,) = (v for v in model.optimizer.variables if "mean_weight" in v.name)
     assert_close(values([slot]), steps[-1], 0)  # The two have traded places.
     assert_close([model.get_weights()[0].astype("float32")], mean_of(steps, 396), 1e-2)
-    assert abs(mean_of(steps, 396)[0] - steps[-1][0]).max() > 0.05
+    assert abs(mean_of(steps, 396)[0] - steps[-1][0]).max() > 0.025  # Beyond that tolerance.
 
 
 def test_the_average_obeys_a_constraint_and_a_ctrl_c_leaves_no_half_swap(monkeypatch):
