@@ -9,7 +9,8 @@ the step size. One step of power iteration for each batch follows that direction
 ‖y‖ is then the direction's share of ‖G‖², and each of the other p − 1 has (1 − ‖y‖) / (p − 1).
 
 The gradient is shrunk along u, so that Adam's v measures the other directions. Dividing entry by
-entry brings u back, so the update is shrunk once more.
+entry brings u back, so the update is shrunk once more. A second direction gains nothing, and one on
+the output side helps some jobs and harms others.
 """
 
 from typing import NamedTuple, TypeAlias

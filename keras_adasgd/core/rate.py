@@ -12,6 +12,7 @@ from typing import NamedTuple
 from keras_adasgd import backend
 from keras_adasgd.backend import Tensor, where
 
+# With 3, most of the development recipes end higher.
 MOST_OVER_RATE = 10.0
 # Without the user's bounds, these keep a step size and its reciprocal finite in float32.
 FLOOR, CEILING = 1e-30, 1e30
